@@ -5,6 +5,7 @@ mod api;
 mod bench;
 mod crypto;
 mod error;
+mod gateway;
 mod gpu;
 mod metrics;
 mod model;
@@ -22,6 +23,7 @@ pub use api::{Client, ClientOptions, Limits, Monitor, Server, ServerOptions};
 pub use bench::kernels::kernels;
 pub use bench::{BenchOptions, Experiment, Report, bench};
 pub use error::{Error, Result};
+pub use gateway::{ChatTemplate, Gateway, GatewayOptions};
 pub use gpu::{GpuOptions, GpuReport};
 pub use net::{
     AccessToken, ClientAccess, Network, Proxy, ServerAccess, TlsIdentity, TlsTrust, Trace,

@@ -3,6 +3,7 @@
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
+use crate::model::files::ChatFormat;
 use crate::model::{Architecture, Scales};
 use crate::net::{Lane, Role};
 use crate::speculate::{Disclosure, Layout, usable_context};
@@ -20,6 +21,7 @@ pub struct Hello {
     /// The operator's name for these weights. A hash of them would let a client confirm a guess.
     pub label: String,
     pub tokenizer: String,
+    pub chat: ChatFormat,
     pub disclosure: Disclosure,
     /// The public model that the server suggests.
     pub drafter: Option<String>,
@@ -38,12 +40,16 @@ pub struct Hello {
 pub enum Order {
     /// From the client, between requests: send this many bytes, to be timed.
     Probe(usize),
+    /// From the client, between requests: start on the next one's preprocessing.
+    Stock,
     /// From the client: run the prompt and the first step.
     Begin(Layout),
     /// From the client: run one more step.
     Step,
     /// From the client: the request is over. From the server: and all its traffic is sent.
     End,
+    /// From the client: as `End`, but the next request may continue this one's cache.
+    Keep,
 }
 
 impl Hello {
@@ -60,6 +66,7 @@ impl Hello {
             &self.label,
             self.max_step_rows,
             &self.tokenizer,
+            &self.chat,
             self.disclosure,
             self.context(),
         );

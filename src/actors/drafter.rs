@@ -32,6 +32,15 @@ pub struct Propose {
 #[rtype("Result<Rows>")]
 pub struct Describe(pub Range<usize>);
 
+/// Begins a request on the kept slots, which hold the first `shared` tokens of its prompt.
+#[derive(Message)]
+#[rtype("Result<()>")]
+pub struct Continue {
+    pub prompt: Vec<u32>,
+    pub shared: usize,
+    pub layout: Layout,
+}
+
 /// Drops the request's text.
 #[derive(Message)]
 #[rtype("()")]
@@ -88,6 +97,23 @@ impl Handler<Describe> for Drafter {
         Ok(quietly_on_slots(|| {
             request.slots().rows(slots, self.vocabulary, self.context)
         }))
+    }
+}
+
+impl Handler<Continue> for Drafter {
+    type Result = Result<()>;
+
+    fn handle(&mut self, next: Continue, _: &mut Self::Context) -> Result<()> {
+        let request = self.request.as_mut();
+        let continued = quietly_on_slots(|| {
+            let request = request.filter(|request| request.slots().len() == next.layout.kept)?;
+            request.continue_with(&next.prompt, next.shared, next.layout.prompt_rows)
+        });
+        continued.ok_or_else(|| {
+            Error::System(
+                "the kept cache does not hold the prompt's start; please report this".into(),
+            )
+        })
     }
 }
 

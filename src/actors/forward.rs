@@ -5,17 +5,19 @@ use std::sync::Arc;
 use actix::{Actor, Handler, Message, SyncContext};
 use parking_lot::Mutex;
 
-use crate::Result;
 use crate::model::{Inputs, Pass, SecureModel, dry_run};
 use crate::mpc::{Party, Shares};
-use crate::speculate::Verifier;
-use crate::supply::StockReport;
+use crate::speculate::{Layout, Verifier};
+use crate::supply::{Demand, StockReport};
+use crate::{Error, Result};
 
 /// Runs secure passes, and tells the stock what lies ahead.
 pub struct SecureForward {
     model: SecureModel,
     /// The sampler takes turns with this actor on the online lane.
     party: Arc<Mutex<Party>>,
+    /// The last pass that was counted, which is usually the next to run.
+    counted: Option<(Pass, Vec<Demand>)>,
 }
 
 /// Asks for one pass, and for shares of its logits if it has any.
@@ -31,10 +33,28 @@ pub struct Forward {
     pub inputs: Option<Inputs>,
 }
 
-/// Ends the request: wipes its cache, waits for what was ordered, and asks for its flights.
+/// Begins a request on a cache of this many slots: all that were kept, or none.
+#[derive(Message)]
+#[rtype("Result<()>")]
+pub struct Open(pub usize);
+
+/// Ends the request: waits for what was ordered, and asks for its flights.
 #[derive(Message)]
 #[rtype("Result<u64>")]
-pub struct Settle;
+pub struct Settle {
+    /// Otherwise the cache is wiped.
+    pub keeps_cache: bool,
+}
+
+/// Between requests, orders what the next one will need first.
+#[derive(Message)]
+#[rtype("Result<()>")]
+pub struct Restock;
+
+/// Asks whether all that is ordered has arrived.
+#[derive(Message)]
+#[rtype("bool")]
+pub struct IsStocked;
 
 /// Asks how the stock is doing.
 #[derive(Message)]
@@ -43,7 +63,30 @@ pub struct TakeStock;
 
 impl SecureForward {
     pub fn new(model: SecureModel, party: Arc<Mutex<Party>>) -> Self {
-        Self { model, party }
+        Self {
+            model,
+            party,
+            counted: None,
+        }
+    }
+
+    /// What each operation of a pass needs.
+    fn demands(&mut self, pass: Pass) -> Result<Vec<Demand>> {
+        let demands = match self.counted.take() {
+            Some((counted, demands)) if counted == pass => demands,
+            _ => {
+                let costs = dry_run(&self.model.circuit, pass)?.into_iter();
+                costs.map(|(_, cost)| cost.demand).collect()
+            }
+        };
+        self.counted = Some((pass, demands.clone()));
+        Ok(demands)
+    }
+
+    /// The masks go with the slots, so none ever hides a second value.
+    fn wipe_cache(&mut self) -> Result<()> {
+        self.model.wipe_cache();
+        self.party.lock().stock().end_request()
     }
 }
 
@@ -67,32 +110,62 @@ impl Handler<Forward> for SecureForward {
     ) -> Self::Result {
         let mut ahead = Vec::new();
         for pass in [pass].into_iter().chain(next) {
-            ahead.extend(
-                dry_run(&self.model.circuit, pass)?
-                    .into_iter()
-                    .map(|(_, cost)| cost),
-            );
+            ahead.extend(self.demands(pass)?);
             if pass.predicting > 0 {
-                ahead.extend(verifier.costs());
+                ahead.extend(verifier.costs().into_iter().map(|cost| cost.demand));
             }
         }
         let party = self.party.lock();
         party.set_step(step);
-        party
-            .stock()
-            .expect(ahead.into_iter().map(|cost| cost.demand));
+        party.stock().expect(ahead);
         self.model.forward(&party, pass, inputs.as_ref())
+    }
+}
+
+impl Handler<Open> for SecureForward {
+    type Result = Result<()>;
+
+    fn handle(&mut self, Open(kept): Open, _: &mut Self::Context) -> Result<()> {
+        match kept {
+            _ if kept == self.model.slots() => Ok(()),
+            0 => self.wipe_cache(),
+            _ => Err(Error::Protocol(
+                "a request on a cache that was not kept".into(),
+            )),
+        }
     }
 }
 
 impl Handler<Settle> for SecureForward {
     type Result = Result<u64>;
 
-    fn handle(&mut self, _: Settle, _: &mut Self::Context) -> Result<u64> {
-        self.model.end_request();
-        let party = self.party.lock();
-        party.stock().end_request()?;
-        Ok(party.take_flights())
+    fn handle(&mut self, Settle { keeps_cache }: Settle, _: &mut Self::Context) -> Result<u64> {
+        if keeps_cache {
+            self.party.lock().stock().settle()?;
+        } else {
+            self.wipe_cache()?;
+        }
+        Ok(self.party.lock().take_flights())
+    }
+}
+
+impl Handler<Restock> for SecureForward {
+    type Result = Result<()>;
+
+    fn handle(&mut self, _: Restock, _: &mut Self::Context) -> Result<()> {
+        if let Some(pass) = Layout::standby_pass(self.model.slots()) {
+            let demands = self.demands(pass)?;
+            self.party.lock().stock().stand_by(demands);
+        }
+        Ok(())
+    }
+}
+
+impl Handler<IsStocked> for SecureForward {
+    type Result = bool;
+
+    fn handle(&mut self, _: IsStocked, _: &mut Self::Context) -> bool {
+        self.party.lock().stock().is_delivered()
     }
 }
 

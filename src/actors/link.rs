@@ -40,7 +40,7 @@ impl Link {
         match order {
             Order::Begin(_) => self.step = 0,
             Order::Step => self.step += 1,
-            Order::End | Order::Probe(_) => {}
+            Order::End | Order::Keep | Order::Stock | Order::Probe(_) => {}
         }
         self.trace
             .as_ref()

@@ -17,7 +17,7 @@ mod supplier;
 pub use completion::{Bytes, Completion, Seconds};
 pub use control::{Hello, Order};
 pub use crew::{Crew, Side, run_system};
-pub use generation::{Event, Generation, Job};
+pub use generation::{Event, Generation, Job, Reuse};
 
 use actix::{Actor, Addr, MailboxError, SyncArbiter, SyncContext};
 use parking_lot::Mutex;

@@ -1,35 +1,35 @@
 //! The prompt's owner.
 
+mod backstage;
 mod dial;
+mod kept;
+mod offer;
 mod resume;
+mod task;
+
+pub use offer::Offer;
+pub use task::{Report, Task};
 
 use std::ops::ControlFlow;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
-
-use crossbeam::channel::{Receiver, bounded};
-use futures::StreamExt;
-use futures::channel::mpsc;
 
 use super::policy::Policy;
 use super::server::check_limit;
-use crate::actors::{Crew, Event, Generation, Hello, Job, Side, control, run_system};
+use crate::actors::{Hello, Side, control};
 use crate::gpu::GpuOptions;
-use crate::model::Circuit;
-use crate::model::files::Tokenizer;
 use crate::net::{ClientAccess, Role, Switch, TIMEOUTS, Traffic};
-use crate::speculate::{DraftModel, MAX_PADDING, Transcript, usable_context};
+use crate::speculate::{DraftModel, MAX_PADDING};
 use crate::{
-    Completion, Disclosure, DraftLength, Error, Network, Observer, Progress, Request, Result,
-    Trace, threads,
+    Bytes, Completion, DraftLength, Error, Network, Observer, Progress, Request, Result, Trace,
 };
-use resume::Resumption;
+use backstage::Backstage;
+use dial::CONNECT_TIMEOUT;
+use kept::Kept;
 
 /// With the pauses between them, these are hours of trying.
 const MAX_RECONNECTS: u64 = 1000;
-/// A request has at most two events a token and one for each pass over a prompt, which is fewer.
-const EVENTS_A_POSITION: usize = 16;
 
 /// How a client drafts, pads and talks.
 #[derive(Clone, Debug)]
@@ -63,19 +63,13 @@ pub struct Client {
     address: String,
     options: ClientOptions,
     observer: Observer,
-    circuit: Arc<Circuit>,
-    tokenizer: Tokenizer,
-    level: Disclosure,
-    /// The positions that both the model and the server's limit allow.
-    context: usize,
-    /// What must stay the same for a text to go on over a new connection.
-    terms: blake3::Hash,
-    policy: Policy,
+    offer: Arc<Offer>,
     switch: Switch,
-    /// The traffic that earlier requests have accounted for.
+    /// The traffic that has been accounted for.
     metered: Traffic,
-    jobs: mpsc::Sender<Job>,
-    results: Receiver<Result<Completion>>,
+    backstage: Backstage,
+    /// What the last request left in the secure cache.
+    kept: Option<Kept>,
 }
 
 impl Client {
@@ -95,149 +89,118 @@ impl Client {
         let device = options.gpu.open()?;
         let (connection, mut lanes) = dial::dial(address, &options, handshake)?;
         let (hello, _): (Hello, _) = control::receive(&mut lanes.control, Role::Server)?;
-        let (circuit, tokenizer) = understand(&hello)?;
-        let same_machine = connection.is_loopback();
-        let policy = Policy::new(
-            options.draft_length,
-            &mut lanes.control,
-            same_machine,
-            hello.max_step_rows,
-        )?;
-        let drafter = policy.needs_drafter().then(|| {
+        let offer = Offer::new(&hello, || {
+            let (length, same_machine) = (options.draft_length, connection.is_loopback());
+            Policy::new(
+                length,
+                &mut lanes.control,
+                same_machine,
+                hello.max_step_rows,
+            )
+        })?;
+        let drafter = offer.policy.needs_drafter().then(|| {
             let name = options.public_model.as_ref().or(hello.drafter.as_ref()).ok_or_else(|| {
                 Error::Input("the private model has no known drafter; name one with --public-model, or use --draft-length 0".into())
             })?;
-            DraftModel::load(name, &tokenizer, observer).map(|model| model.with_copying(options.copying))
+            DraftModel::load(name, &offer.tokenizer, observer).map(|model| model.with_copying(options.copying))
         });
         let side = Side::Client {
-            circuit: circuit.clone(),
+            circuit: offer.circuit.clone(),
             device,
             drafter: drafter.transpose()?,
         };
-
-        let (level, switch, trace) = (hello.disclosure, connection.switch(), options.trace.clone());
-        let (context, terms) = (hello.context(), hello.terms());
-        let ((jobs, mut queue), (finished, results)) = (mpsc::channel(0), bounded(1));
-        threads::spawn("client", move || {
-            run_system(async {
-                let crew = Crew::start(side, &hello, connection, lanes, trace);
-                while let Some(job) = queue.next().await {
-                    let result = async {
-                        Generation::generate(crew.as_ref().map_err(Error::clone)?, job).await
-                    }
-                    .await;
-                    if finished.send(result).is_err() {
-                        break;
-                    }
-                }
-            });
-        })?;
         Ok(Self {
             address: address.into(),
-            options,
             observer: observer.clone(),
-            circuit,
-            tokenizer,
-            level,
-            context,
-            terms,
-            policy,
-            switch,
+            offer: offer.into(),
+            switch: connection.switch(),
             metered: Traffic::default(),
-            jobs,
-            results,
+            backstage: Backstage::start(side, hello, connection, lanes, options.trace.clone())?,
+            kept: None,
+            options,
         })
     }
 
     /// Checks a request against this server's model and disclosure level, without sending anything.
     pub fn check(&self, request: &Request) -> Result<()> {
-        self.prompt(request).map(drop)
+        self.offer.prompt(request).map(drop)
     }
 
-    /// Runs what is left of a request on the present connection.
-    fn attempt(
+    /// Generates a text, passing each piece to `on_text` as it becomes final.
+    ///
+    /// `on_text` runs on this thread while the protocol goes on, so it may block. If it breaks, the
+    /// request ends after the current step. A lost connection is made again up to
+    /// [`ClientOptions::reconnects`](crate::ClientOptions::reconnects) times, and the text goes on
+    /// where it was. After any error but [`Error::Input`], connect again.
+    pub fn generate(
         &mut self,
         request: &Request,
-        state: &mut Resumption,
-        on_text: &mut impl FnMut(&str) -> ControlFlow<()>,
+        mut on_text: impl FnMut(&str) -> ControlFlow<()>,
     ) -> Result<Completion> {
-        let (events, reports) = bounded(EVENTS_A_POSITION * self.context + MAX_PADDING);
-        let cancelled = Arc::new(AtomicBool::new(false));
-        let (transcript, pad_to) = (
-            self.transcript(request, state)?,
-            state.pad_to(self.options.pad_to),
-        );
-        let rows = transcript.text_len().next_multiple_of(pad_to);
-        let pick = || self.policy.shape(&self.circuit, self.level, rows, request);
-        let shape = *state.shape.insert(state.shape.map_or_else(pick, Ok)?);
-        let job = Job {
-            transcript,
-            sampling: state.sampling.clone(),
-            shape,
-            pad_to,
-            made_at: state.made_at,
-            events,
-            cancelled: cancelled.clone(),
-        };
-        self.jobs.try_send(job).map_err(|_| self.switch.failure())?;
-        for event in reports {
-            match event {
-                Event::Progress(Progress::Step { tokens, .. }) => {
-                    let steps = state.count_step(shape.drafts);
-                    (self.observer)(Progress::Step { steps, tokens });
+        let task = Task::new(request.clone(), self.offer.prompt(request)?);
+        let (observer, mut steps, mut tokens) = (self.observer.clone(), 0, 0);
+        let mut is_wanted = true;
+        self.run(&task, &mut |report| {
+            let text = match report {
+                Report::Progress(progress) => return observer(progress),
+                Report::Began { .. } => return,
+                Report::Step { pieces, .. } => {
+                    (steps, tokens) = (steps + 1, tokens + pieces.len());
+                    observer(Progress::Step { steps, tokens });
+                    pieces.into_iter().map(|piece| piece.text).collect()
                 }
-                Event::Progress(progress) => (self.observer)(progress),
-                Event::Text(text) => {
-                    state.deliver(&text, on_text);
-                    cancelled.store(state.is_cancelled, Relaxed);
+                Report::Rest { pieces, text } => {
+                    let pieces = pieces.into_iter().map(|piece| piece.text);
+                    pieces.chain([text]).collect::<String>()
                 }
+            };
+            if is_wanted && !text.is_empty() && on_text(&text).is_break() {
+                is_wanted = false;
+                task.cancelled.store(true, Relaxed);
             }
-        }
-        self.results.recv().map_err(|_| self.switch.failure())?
+        })
     }
 
-    /// The prompt, and all that has been generated after it.
-    fn transcript(&self, request: &Request, state: &mut Resumption) -> Result<Transcript> {
-        state.rewind();
-        state.journal.resume(Transcript::new(
-            request,
-            self.prompt(request)?,
-            self.tokenizer.clone(),
-            self.context,
-            self.circuit.architecture.end_tokens(),
-        ))
+    pub(crate) fn offer(&self) -> &Arc<Offer> {
+        &self.offer
     }
 
-    /// The prompt's tokens, if the request can be served.
-    fn prompt(&self, request: &Request) -> Result<Vec<u32>> {
-        request.validate()?;
-        request.validate_for(self.level)?;
-        self.policy.check(self.level, request)?;
-        let vocabulary = self.circuit.architecture.vocabulary();
-        for (flag, count) in [("--top-k", request.top_k), ("--logprobs", request.logprobs)] {
-            if let Some(count) = count.filter(|&count| count > vocabulary) {
-                return Err(Error::Input(format!(
-                    "{flag} is {count}, but the model has {vocabulary} tokens; ask for no more than that"
-                )));
-            }
-        }
-        let (tokens, context) = (
-            self.tokenizer.encode(&request.prompt)?,
-            usable_context(&self.circuit.architecture),
-        );
-        match tokens.len() {
-            0 => Err(Error::Input(
-                "the prompt is empty once tokenized; give some text that the model knows".into(),
-            )),
-            length if length >= context => Err(Error::Input(format!(
-                "the prompt has {length} tokens, which leaves no room in the model's context of {context}; shorten it"
-            ))),
-            length if length >= self.context => Err(Error::Input(format!(
-                "the prompt has {length} tokens, which leaves no room in what the server allows (limits.context is {}); shorten it",
-                self.context
-            ))),
-            _ => Ok(tokens),
-        }
+    /// Why the connection ended, if it has.
+    pub(crate) fn loss(&self) -> Option<Error> {
+        (!self.switch.is_open()).then(|| self.switch.failure())
+    }
+
+    /// A new connection to the same address.
+    pub(crate) fn another(&self) -> Result<Self> {
+        let handshake = CONNECT_TIMEOUT.min(self.options.timeout);
+        Self::open(
+            &self.address,
+            self.options.clone(),
+            &self.observer,
+            handshake,
+        )
+    }
+
+    /// Reports no more progress, of later connections either.
+    pub(crate) fn silence(&mut self) {
+        self.observer = Arc::new(|_| {});
+    }
+
+    /// Starts on the next request's preprocessing. A request need not wait until that is done.
+    pub(crate) fn order_stock(&mut self) -> Result<()> {
+        self.backstage.order_stock()
+    }
+
+    pub(crate) fn is_stocked(&mut self) -> Result<bool> {
+        self.backstage.is_stocked()
+    }
+
+    /// Adds the traffic since the last call to `bytes`.
+    pub(crate) fn meter(&mut self, bytes: &mut Bytes) {
+        let now = self.switch.traffic();
+        let before = std::mem::replace(&mut self.metered, now);
+        bytes.sent += now.sent - before.sent;
+        bytes.received += now.received - before.received;
     }
 }
 
@@ -277,31 +240,4 @@ impl Default for ClientOptions {
             gpu: GpuOptions::default(),
         }
     }
-}
-
-/// Checks what the server claims, and derives the circuit from it.
-fn understand(hello: &Hello) -> Result<(Arc<Circuit>, Tokenizer)> {
-    let broken = |what: &str| Error::Protocol(what.into());
-    if hello.architecture.flaw().is_some() {
-        return Err(broken("an impossible architecture"));
-    }
-    if hello.max_context < 2 || !crate::supply::HORIZONS.contains(&hello.horizon) {
-        return Err(broken("impossible limits"));
-    }
-    if hello
-        .drafter
-        .as_ref()
-        .is_some_and(|name| name.len() > 4096 || name.contains(char::is_control))
-    {
-        return Err(broken("an impossible name for the drafter"));
-    }
-    let circuit = Circuit::new(hello.architecture.clone(), &hello.scales)
-        .map_err(|_| broken("impossible scales"))?;
-    let tokenizer = Tokenizer::from_json(&hello.tokenizer)
-        .ok()
-        .filter(|tokenizer| tokenizer.len() <= hello.architecture.vocabulary());
-    Ok((
-        Arc::new(circuit),
-        tokenizer.ok_or_else(|| broken("a tokenizer that does not fit its model"))?,
-    ))
 }

@@ -5,4 +5,6 @@ mod policy;
 mod server;
 
 pub use client::{Client, ClientOptions};
+pub(crate) use client::{Offer, Report, Task};
+pub(crate) use server::check_limit;
 pub use server::{Limits, Monitor, Server, ServerOptions};

@@ -6,7 +6,7 @@ mod roster;
 mod visit;
 
 pub use limits::Limits;
-pub(super) use limits::check_limit;
+pub(crate) use limits::check_limit;
 pub use monitor::Monitor;
 
 use std::io;
@@ -20,6 +20,7 @@ use crate::actors::Hello;
 use crate::crypto::Prg;
 use crate::gpu::GpuOptions;
 use crate::metrics::{Metrics, Snapshot};
+use crate::model::files::ChatFormat;
 use crate::model::{Model, PrivateModel};
 use crate::net::{LINGER, Lobby};
 use crate::{
@@ -59,6 +60,7 @@ pub struct ServerOptions {
 pub struct Server {
     model: Arc<PrivateModel>,
     tokenizer: Arc<str>,
+    chat: Arc<ChatFormat>,
     options: Arc<ServerOptions>,
     shared: Arc<Shared>,
 }
@@ -79,6 +81,7 @@ impl Server {
         options.limits.validate()?;
         let device = options.gpu.open()?;
         let model = Model::open(&options.private_model, observer)?;
+        let chat = ChatFormat::load(&options.private_model, observer)?;
         let private = PrivateModel::load(&model, device, observer)?;
         let shared = Shared {
             access: Arc::new(options.access.clone()).into(),
@@ -91,6 +94,7 @@ impl Server {
         Ok(Self {
             model: Arc::new(private),
             tokenizer: model.tokenizer_json.into(),
+            chat: chat.into(),
             options: options.into(),
             shared: shared.into(),
         })
@@ -175,6 +179,7 @@ impl Server {
             scales: self.model.scales.clone(),
             label: self.options.label.clone(),
             tokenizer: self.tokenizer.to_string(),
+            chat: (*self.chat).clone(),
             disclosure: self.options.disclosure,
             drafter: self
                 .options

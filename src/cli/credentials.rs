@@ -81,9 +81,14 @@ pub fn client(settings: &Service) -> Result<ClientAccess> {
         access.trust = Some(trust.map_err(|cause| locate(&file.name, cause))?);
     }
     if let Some(path) = &settings.token_file {
-        access.token = some_tokens(&TextFile::read(path)?)?.into_iter().next();
+        access.token = tokens(path)?.into_iter().next();
     }
     Ok(access)
+}
+
+/// The one or more tokens of a file.
+pub fn tokens(path: &Path) -> Result<Vec<AccessToken>> {
+    some_tokens(&TextFile::read(path)?)
 }
 
 impl<const N: usize> Watched<N> {

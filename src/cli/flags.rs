@@ -19,6 +19,7 @@ const EXAMPLES: &str = "\
 Examples:
   post-runtime --prompt \"The doctor said\"
   post-runtime --role server
+  post-runtime --role gateway --connect 127.0.0.1:7400
   post-runtime check --gpu 0
   post-runtime --role client --connect 127.0.0.1:7400 --prompt \"The doctor said\"
 
@@ -113,7 +114,12 @@ fn command() -> Command {
         .arg(file(CONFIG).global(true).help("A TOML file of settings"))
         .args(inputs.map(|input| input.help_heading(heading(ASKING))))
         .group(ArgGroup::new("input").args([PROMPT, PROMPT_FILE, PROMPTS]))
-        .args(KEYS.iter().map(argument))
+        .args(KEYS.iter().filter(is_first_of_its_flag).map(argument))
+}
+
+fn is_first_of_its_flag(key: &&Key) -> bool {
+    let first = KEYS.iter().find(|other| other.flag == key.flag);
+    first.is_some_and(|first| first.name == key.name)
 }
 
 fn argument(key: &Key) -> Arg {
@@ -143,6 +149,7 @@ fn heading(roles: &[Role]) -> Option<&'static str> {
     match (roles.contains(&Role::Server), roles.contains(&Role::Client)) {
         (true, true) => None,
         (true, false) => Some("The model's side"),
+        _ if roles == [Role::Gateway] => Some("The gateway"),
         (false, _) => Some("The prompt's side"),
     }
 }

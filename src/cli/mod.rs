@@ -5,6 +5,7 @@ mod check;
 mod console;
 mod credentials;
 mod flags;
+mod gateway;
 mod input;
 mod logs;
 mod output;
@@ -43,7 +44,7 @@ pub fn main() -> ExitCode {
 
 fn run(flags: &Flags, console: &Console) -> Result<()> {
     let settings = Settings::load(flags, std::env::vars_os())?;
-    post_runtime::set_threads(settings.threads)?;
+    settings.start_threads()?;
     logs::start(settings.log_level, settings.service.json_logs, console);
     if let Some((bench::NAME, arguments)) = flags.subcommand() {
         return bench::run(arguments, settings, console);
@@ -54,6 +55,7 @@ fn run(flags: &Flags, console: &Console) -> Result<()> {
     match settings.role {
         Role::Local => roles::local(settings, &prompts::read(flags)?, console),
         Role::Server => service::run(settings, console),
+        Role::Gateway => gateway::run(settings, console),
         Role::Client => roles::client(settings, &prompts::read(flags)?, console),
     }
 }

@@ -2,7 +2,7 @@
 
 use std::net::{SocketAddr, TcpListener};
 
-use post_runtime::{Client, Error, Request, Result, Server, Trace};
+use post_runtime::{Client, Error, Request, Result, Server, ServerOptions, Trace};
 
 use super::console::Console;
 use super::credentials;
@@ -16,10 +16,7 @@ pub fn client(mut settings: Settings, prompts: &[Prompt], console: &Console) -> 
         Error::Input("a client needs a server; give its address with --connect HOST:PORT".into())
     })?;
     check_each(prompts, &mut settings.request, Request::validate)?;
-    settings.client.access = credentials::client(&settings.service)?;
-    settings.client.timeout = settings.service.limits.timeout;
-    settings.client.reconnects = settings.service.reconnects;
-    settings.client.trace = create_trace(&settings)?;
+    prepare_client(&mut settings)?;
     let client = Client::connect(&address, settings.client, &console.observer())?;
     generate(client, settings.request, prompts, settings.json, console)
 }
@@ -28,10 +25,25 @@ pub fn client(mut settings: Settings, prompts: &[Prompt], console: &Console) -> 
 pub fn local(mut settings: Settings, prompts: &[Prompt], console: &Console) -> Result<()> {
     settings.request.validate_for(settings.server.disclosure)?;
     check_each(prompts, &mut settings.request, Request::validate)?;
-    let (listener, address) = bind("127.0.0.1:0", "--listen")?;
     settings.client.trace = create_trace(&settings)?;
+    let address = start_server(settings.server, console)?;
+    let client = Client::connect(&address, settings.client, &console.observer())?;
+    generate(client, settings.request, prompts, settings.json, console)
+}
 
-    let server = Server::load(settings.server, &console.observer())?;
+/// Completes the options of a client on a network.
+pub fn prepare_client(settings: &mut Settings) -> Result<()> {
+    settings.client.access = credentials::client(&settings.service)?;
+    settings.client.timeout = settings.service.limits.timeout;
+    settings.client.reconnects = settings.service.reconnects;
+    settings.client.trace = create_trace(settings)?;
+    Ok(())
+}
+
+/// Serves on a thread of this process, and returns the address, which is on loopback.
+pub fn start_server(options: ServerOptions, console: &Console) -> Result<String> {
+    let (listener, address) = bind("127.0.0.1:0", "--listen")?;
+    let server = Server::load(options, &console.observer())?;
     let serve = move || {
         if let Err(error) = server.serve(listener) {
             tracing::error!("{error}");
@@ -43,9 +55,7 @@ pub fn local(mut settings: Settings, prompts: &[Prompt], console: &Console) -> R
             "cannot start a thread ({cause}); raise the limit on processes"
         ))
     })?;
-
-    let client = Client::connect(&address.to_string(), settings.client, &console.observer())?;
-    generate(client, settings.request, prompts, settings.json, console)
+    Ok(address.to_string())
 }
 
 fn generate(

@@ -1,6 +1,6 @@
-//! The role `server`: start, reload, drain.
+//! The role `server`: start, reload, drain. A gateway lives by the same signals.
 
-use std::net::ToSocketAddrs;
+use std::net::{SocketAddr, ToSocketAddrs};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::time::Duration;
@@ -19,66 +19,84 @@ const DEFAULT_METRICS: &str = "127.0.0.1:9464";
 const TICK: Duration = Duration::from_millis(50);
 const TICKS_A_RELOAD: usize = 20;
 
+/// A signal sets the flag. One that finds it set ends the process at once, which is what should
+/// happen while the model loads, and at a second signal.
+pub struct Signals(Arc<AtomicBool>);
+
 /// Serves clients until a signal comes and the running requests have ended.
 pub fn run(mut settings: Settings, console: &Console) -> Result<()> {
-    let (credentials, access) = Credentials::read(&settings.service)?;
+    let (mut credentials, access) = Credentials::read(&settings.service)?;
     // Before the port opens. A name that does not resolve is for `bind` to report.
     for address in settings.listen.to_socket_addrs().into_iter().flatten() {
         access.permit(address.ip())?;
     }
     let (listener, address) = bind(&settings.listen, "--listen")?;
-    let stop = stop_on_signals()?;
-    let monitor = start_monitor(settings.service.metrics.as_deref())?;
+    let signals = Signals::watch()?;
+    let monitor = start_monitor(settings.service.metrics.as_deref(), DEFAULT_METRICS)?;
     settings.server.access = access;
     settings.server.limits = settings.service.limits;
     settings.server.trace = create_trace(&settings)?;
 
     let server = Server::load(settings.server, &console.observer())?;
-    stop.store(false, SeqCst);
     if let Some(monitor) = monitor {
         monitor.watch(&server);
     }
-    let supervised = server.clone();
-    let supervisor = std::thread::Builder::new().name("supervisor".into());
-    supervisor
-        .spawn(move || supervise(&supervised, credentials, &stop))
-        .map_err(unable)?;
-    console.clear();
-    console.line(&format!("listening on {address}"));
+    let (reloading, draining) = (server.clone(), server.clone());
+    signals.supervise(
+        move || credentials.reload(&reloading),
+        move || draining.drain(),
+    )?;
+    announce(address, console);
     server.serve(listener)?;
     tracing::info!("stopped");
     Ok(())
 }
 
-/// A signal sets the flag. One that finds it set ends the process at once, which is what should
-/// happen while the model loads, and at a second signal.
-fn stop_on_signals() -> Result<Arc<AtomicBool>> {
-    let stop = Arc::new(AtomicBool::new(true));
-    for signal in [SIGTERM, SIGINT] {
-        flag::register_conditional_shutdown(signal, 0, stop.clone()).map_err(unable)?;
-        flag::register(signal, stop.clone()).map_err(unable)?;
+impl Signals {
+    pub fn watch() -> Result<Self> {
+        let stop = Arc::new(AtomicBool::new(true));
+        for signal in [SIGTERM, SIGINT] {
+            flag::register_conditional_shutdown(signal, 0, stop.clone()).map_err(unable)?;
+            flag::register(signal, stop.clone()).map_err(unable)?;
+        }
+        Ok(Self(stop))
     }
-    Ok(stop)
+
+    /// From now on, calls `reload` every second, and `drain` at the first signal.
+    pub fn supervise(
+        self,
+        mut reload: impl FnMut() + Send + 'static,
+        drain: impl FnOnce() + Send + 'static,
+    ) -> Result<()> {
+        self.0.store(false, SeqCst);
+        let supervise = move || {
+            for tick in (0..TICKS_A_RELOAD).cycle() {
+                std::thread::sleep(TICK);
+                if self.0.load(SeqCst) {
+                    tracing::info!("draining; a second signal stops the process at once");
+                    return drain();
+                }
+                if tick == 0 {
+                    reload();
+                }
+            }
+        };
+        let supervisor = std::thread::Builder::new().name("supervisor".into());
+        supervisor.spawn(supervise).map(drop).map_err(unable)
+    }
 }
 
-fn supervise(server: &Server, mut credentials: Credentials, stop: &AtomicBool) {
-    for tick in (0..TICKS_A_RELOAD).cycle() {
-        std::thread::sleep(TICK);
-        if stop.load(SeqCst) {
-            tracing::info!("draining; a second signal stops the server at once");
-            return server.drain();
-        }
-        if tick == 0 {
-            credentials.reload(server);
-        }
-    }
+/// Scripts wait for this line.
+pub fn announce(address: SocketAddr, console: &Console) {
+    console.clear();
+    console.line(&format!("listening on {address}"));
 }
 
-fn start_monitor(chosen: Option<&str>) -> Result<Option<Monitor>> {
+pub fn start_monitor(chosen: Option<&str>, default: &str) -> Result<Option<Monitor>> {
     if chosen == Some("off") {
         return Ok(None);
     }
-    match bind(chosen.unwrap_or(DEFAULT_METRICS), "--metrics-listen") {
+    match bind(chosen.unwrap_or(default), "--metrics-listen") {
         Ok((listener, address)) => {
             tracing::info!("metrics on {address}");
             Monitor::start(listener).map(Some)

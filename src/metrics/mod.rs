@@ -1,7 +1,11 @@
-//! A server's Prometheus metrics. They hold public shapes, sizes and times only.
+//! Prometheus metrics. A server's hold public shapes, sizes and times only.
 
+mod gateway;
+mod process;
 mod tally;
 
+pub use gateway::GatewayMetrics;
+pub use process::Watched;
 pub use tally::Tally;
 
 use std::time::Instant;
@@ -9,11 +13,12 @@ use std::time::Instant;
 use prometheus::core::Collector;
 use prometheus::{
     Counter, HistogramOpts, HistogramVec, IntCounter, IntCounterVec, IntGauge, IntGaugeVec, Opts,
-    Registry, TextEncoder,
+    Registry,
 };
 
-use crate::net::{LANE_NAMES, PROTOCOL_VERSION, Reason};
+use crate::net::{LANE_NAMES, Reason};
 use crate::{Error, Result};
+use process::Process;
 
 /// From a handshake on loopback to a long text over a WAN, in seconds.
 const BUCKETS: [f64; 15] = [
@@ -68,10 +73,8 @@ pub struct Snapshot {
 
 /// One server's metrics.
 pub struct Metrics {
-    registry: Registry,
-    ready: IntGauge,
+    process: Process,
     device: IntGaugeVec,
-    memory: IntGauge,
     connections: IntGaugeVec,
     connection_limit: IntGauge,
     pub admitted: IntCounter,
@@ -130,48 +133,39 @@ impl Metrics {
 
     /// All metrics, in Prometheus's text format.
     pub fn render(&self, now: &Snapshot) -> Result<String> {
-        self.ready.set(now.is_ready.into());
         self.connection_limit.set(now.connection_limit as i64);
         for (state, count) in STATES.into_iter().zip(now.connections) {
             self.connections
                 .with_label_values(&[state])
                 .set(count as i64);
         }
-        self.memory.set(resident_bytes().unwrap_or_default());
-        let families = self.registry.gather();
-        TextEncoder::new()
-            .encode_to_string(&families)
-            .map_err(broken)
+        self.process.render(now.is_ready)
     }
 
     fn register() -> prometheus::Result<Self> {
-        let registry = Registry::new_custom(Some("post".into()), None)?;
-        let gauge = |name, help| add(&registry, IntGauge::new(name, help));
-        let counter = |name, help| add(&registry, IntCounter::new(name, help));
+        let process = Process::new()?;
+        let registry = &process.registry;
+        let gauge = |name, help| add(registry, IntGauge::new(name, help));
+        let counter = |name, help| add(registry, IntCounter::new(name, help));
         let gauges =
-            |name, labels, help| add(&registry, IntGaugeVec::new(Opts::new(name, help), labels));
+            |name, labels, help| add(registry, IntGaugeVec::new(Opts::new(name, help), labels));
         let counters =
-            |name, labels, help| add(&registry, IntCounterVec::new(Opts::new(name, help), labels));
+            |name, labels, help| add(registry, IntCounterVec::new(Opts::new(name, help), labels));
         let phases = HistogramOpts::new("phase_duration_seconds", "Time spent, by phase.");
         let stalled = Counter::new(
             "preprocessing_stall_seconds_total",
             "Time waited for preprocessing.",
         );
 
-        gauges("build_info", &["version", "protocol"], "The release.")?
-            .with_label_values(&[env!("CARGO_PKG_VERSION"), &PROTOCOL_VERSION.to_string()])
-            .set(1);
         Ok(Self {
-            ready: gauge("ready", "1 while clients are taken.")?,
             device: gauges("device_info", &["device"], "Where arithmetic runs.")?,
-            memory: gauge("resident_memory_bytes", "Resident memory; 0 if unknown.")?,
             connections: gauges("connections", &["state"], "Open connections.")?,
             connection_limit: gauge("connection_limit", "Connections served at once.")?,
             admitted: counter("admissions_total", "Connections that got a place.")?,
             requests: counters("requests_total", &["outcome"], "Requests that ended.")?,
             refusals: counters("refusals_total", &["reason"], "Connections ended here.")?,
             phases: add(
-                &registry,
+                registry,
                 HistogramVec::new(phases.buckets(BUCKETS.into()), &["phase"]),
             )?,
             steps: counter("steps_total", "Verifications.")?,
@@ -183,8 +177,8 @@ impl Metrics {
                 "OT correlations ordered ahead.",
             )?,
             stalls: counter("preprocessing_stalls_total", "Waits for preprocessing.")?,
-            stalled: add(&registry, stalled)?,
-            registry,
+            stalled: add(registry, stalled)?,
+            process,
         })
     }
 }
@@ -196,15 +190,6 @@ fn add<M: Collector + Clone + 'static>(
     let metric = metric?;
     registry.register(Box::new(metric.clone()))?;
     Ok(metric)
-}
-
-/// Only Linux tells.
-fn resident_bytes() -> Option<i64> {
-    let status = std::fs::read_to_string("/proc/self/status").ok()?;
-    let line = status
-        .lines()
-        .find_map(|line| line.strip_prefix("VmRSS:"))?;
-    Some(line.split_whitespace().next()?.parse::<i64>().ok()? * 1024)
 }
 
 fn broken(cause: prometheus::Error) -> Error {

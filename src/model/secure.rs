@@ -9,12 +9,13 @@ use super::{Circuit, PrivateModel, Rows};
 use crate::Result;
 use crate::mpc::{Cache, Party, Shares, Weights};
 
-/// One party's half of a model, and the secure cache of the current request.
+/// One party's half of a model, and the secure cache.
 pub struct SecureModel {
     pub circuit: Arc<Circuit>,
     /// Only the server has it.
     private: Option<Arc<PrivateModel>>,
     caches: Vec<Cache>,
+    slots: usize,
 }
 
 /// The client's secret inputs to a pass.
@@ -37,7 +38,13 @@ impl SecureModel {
             caches: circuit.attention.iter().map(|_| Cache::default()).collect(),
             circuit,
             private,
+            slots: 0,
         }
+    }
+
+    /// The rows in the cache, dead ones included.
+    pub fn slots(&self) -> usize {
+        self.slots
     }
 
     /// Shares of the predicting rows' logits, less each row's mean. Only the client has `inputs`.
@@ -48,6 +55,7 @@ impl SecureModel {
         pass: Pass,
         inputs: Option<&Inputs>,
     ) -> Result<Option<Shares>> {
+        self.slots = pass.first + pass.rows;
         self.circuit.clone().architecture.forward(&mut Secure {
             model: self,
             party,
@@ -56,8 +64,8 @@ impl SecureModel {
         })
     }
 
-    /// Wipes the cache.
-    pub fn end_request(&mut self) {
+    pub fn wipe_cache(&mut self) {
+        self.slots = 0;
         self.caches.fill_with(Cache::default);
     }
 }

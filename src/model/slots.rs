@@ -86,7 +86,7 @@ impl Slots {
     }
 
     /// A slot, its parent, and so on.
-    fn ancestors(&self, slot: usize) -> impl Iterator<Item = usize> {
+    pub fn ancestors(&self, slot: usize) -> impl Iterator<Item = usize> {
         std::iter::successors(Some(slot), |&slot| self.0[slot].parent)
     }
 }

@@ -102,6 +102,13 @@ fn is_loopback(address: IpAddr) -> bool {
     address.to_canonical().is_loopback()
 }
 
+impl AccessToken {
+    /// Takes the same time however nearly the two match.
+    pub(crate) fn is(&self, other: &Self) -> bool {
+        self.0.ct_eq(&*other.0).into()
+    }
+}
+
 impl FromStr for AccessToken {
     type Err = Error;
 

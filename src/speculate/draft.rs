@@ -1,5 +1,7 @@
 //! Drafting with the public model, in the clear, on the client.
 
+mod continued;
+
 use std::hint::black_box;
 use std::sync::Arc;
 

@@ -4,7 +4,7 @@
 //!   stands if r·q(x) ≤ p(x) for a uniform r, and otherwise the token is drawn from max(0, p − q).
 //! - Otherwise the token is drawn from p, and the text goes on if it is among the drafts.
 
-use super::sampling::{Purpose, Sampling, top_logprobs};
+use super::sampling::{Purpose, Sampling, logprobs};
 use super::transcript::{Origin, Verdict};
 use super::{Draft, Transcript};
 use crate::Result;
@@ -54,7 +54,8 @@ impl<'a> Judge<'a> {
 
     /// Decides the token after a row whose logits are known. The work is alike for any outcome.
     pub(super) fn decide(&self, row: usize, logits: &[f32]) -> Verdict {
-        let p = self.sampling.distribution(logits);
+        let generated = self.transcript.generated();
+        let p = (self.sampling).distribution(&self.sampling.penalties.apply(logits, generated));
         let mut verdict = self.replace(row, &p);
         let stands = |&(_, token): &(usize, u32)| match self.q(row) {
             Some(_) => self.threshold(row) <= p[token as usize],
@@ -66,7 +67,7 @@ impl<'a> Judge<'a> {
         verdict.logprobs = self
             .transcript
             .logprobs_wanted()
-            .map(|count| top_logprobs(logits, count));
+            .map(|count| logprobs(logits, verdict.token, count));
         verdict
     }
 
@@ -105,11 +106,8 @@ impl<'a> Judge<'a> {
             self.position + self.path(row).len(),
             Purpose::Final,
         );
-        let origin = if self.children(row).next().is_some() {
-            Origin::Corrected
-        } else {
-            Origin::Final
-        };
+        let rejected = self.children(row).next();
+        let origin = rejected.map_or(Origin::Final, |(_, draft)| Origin::Corrected(draft));
         Verdict {
             token,
             origin,

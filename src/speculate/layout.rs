@@ -16,7 +16,9 @@ const SLOTS_A_POSITION: usize = 4;
 /// What the client announces when a request begins.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Layout {
-    /// The prompt's length with its padding.
+    /// The slots that earlier requests left in the cache, if this one continues them.
+    pub kept: usize,
+    /// The prompt's length with its padding, less what the kept slots hold of it.
     pub prompt_rows: usize,
     /// The drafts in every step.
     pub shape: Shape,
@@ -32,10 +34,21 @@ pub fn usable_context(architecture: &Architecture) -> usize {
 impl Layout {
     pub fn new(prompt_rows: usize, shape: Shape, level: Disclosure, greedy: bool) -> Self {
         Self {
+            kept: 0,
             prompt_rows,
             shape,
             sampled: level == Disclosure::Step && shape.drafts > 0 && !greedy,
         }
+    }
+
+    /// The same request on a cache that has `kept` slots.
+    pub fn after(self, kept: usize) -> Self {
+        Self { kept, ..self }
+    }
+
+    /// Whether a prompt may be added to a cache. A quarter is left for the answer.
+    pub fn may_continue(kept: usize, prompt_rows: usize, context: usize) -> bool {
+        kept.saturating_add(prompt_rows) <= MAX_SLOTS.min(SLOTS_A_POSITION * context) * 3 / 4
     }
 
     /// Whether an honest client of a model with this context could have sent it.
@@ -43,22 +56,26 @@ impl Layout {
         (1..context + MAX_PADDING).contains(&self.prompt_rows)
             && self.shape.is_valid()
             && !(self.sampled && self.shape.is_tree())
-            && self == Self::new(self.prompt_rows, self.shape, level, !self.sampled)
+            && self
+                == Self::new(self.prompt_rows, self.shape, level, !self.sampled).after(self.kept)
+            && (self.kept == 0 || Self::may_continue(self.kept, self.prompt_rows, context))
     }
 
     /// Every pass that the request can have before its cache is full. The prompt's last pass
     /// also carries the first drafts, and each later one a final token and its drafts.
     pub fn passes(self, context: usize) -> impl Iterator<Item = Pass> + Clone {
-        let (step, prompt) = (self.shape.drafts + 1, self.prompt_rows + self.shape.drafts);
-        let last_chunk = prompt.saturating_sub(PASS_ROWS.max(step));
-        let slots = MAX_SLOTS.min(prompt + SLOTS_A_POSITION * context);
+        let (step, rows) = (self.shape.drafts + 1, self.prompt_rows + self.shape.drafts);
+        let prompt = self.kept + rows;
+        let last_chunk = self.kept + rows.saturating_sub(PASS_ROWS.max(step));
+        // Kept slots count against the allowance, so a chat holds no more than one request may.
+        let slots = MAX_SLOTS.min(rows + SLOTS_A_POSITION * context);
         let pass = move |first, rows, predicting| Pass {
             first,
             rows,
             predicting,
             tempered: self.sampled,
         };
-        let chunks = (0..last_chunk)
+        let chunks = (self.kept..last_chunk)
             .step_by(PASS_ROWS)
             .map(move |first| pass(first, PASS_ROWS.min(last_chunk - first), 0));
         let steps = (prompt..(slots + 1).saturating_sub(step))
@@ -68,6 +85,16 @@ impl Layout {
             .chain([pass(last_chunk, prompt - last_chunk, step)])
             .chain(steps)
     }
+
+    /// The pass to keep stock for while no request runs: a full one, on a cache of `kept` slots.
+    pub fn standby_pass(kept: usize) -> Option<Pass> {
+        (kept + PASS_ROWS <= MAX_SLOTS).then_some(Pass {
+            first: kept,
+            rows: PASS_ROWS,
+            predicting: PASS_ROWS,
+            tempered: false,
+        })
+    }
 }
 
 #[cfg(test)]
@@ -76,28 +103,32 @@ mod tests {
 
     #[test]
     fn passes_fill_the_cache_without_gaps_and_within_its_bounds() {
-        for (prompt_rows, drafts) in [
-            (1, 0),
-            (8, 4),
-            (28, 4),
-            (29, 4),
-            (504, 4),
-            (1, 32),
-            (3071, 32),
+        for (kept, prompt_rows, drafts) in [
+            (0, 1, 0),
+            (0, 8, 4),
+            (0, 28, 4),
+            (0, 29, 4),
+            (0, 504, 4),
+            (0, 1, 32),
+            (0, 3071, 32),
+            (17, 80, 4),
+            (3071, 1, 32),
         ] {
             let layout = Layout {
+                kept,
                 prompt_rows,
                 shape: Shape::chain(drafts),
                 sampled: false,
             };
-            let mut slots = 0;
+            assert!(layout.is_valid(2048, Disclosure::Step));
+            let mut slots = kept;
             for pass in layout.passes(2048) {
                 assert_eq!(pass.first, slots);
                 assert!(pass.rows <= 33 && pass.predicting <= pass.rows);
                 slots += pass.rows;
                 assert_eq!(
                     pass.predicting,
-                    if slots < prompt_rows + drafts {
+                    if slots < kept + prompt_rows + drafts {
                         0
                     } else {
                         drafts + 1
@@ -105,6 +136,17 @@ mod tests {
                 );
             }
             assert!((MAX_SLOTS - drafts..=MAX_SLOTS).contains(&slots));
+        }
+    }
+
+    #[test]
+    fn a_kept_cache_grows_no_larger_than_a_fresh_one_may() {
+        let fresh = Layout::new(8, Shape::chain(4), Disclosure::Step, true);
+        let end = |layout: Layout| layout.passes(64).map(|pass| pass.first + pass.rows).max();
+        assert!(fresh.after(184).is_valid(64, Disclosure::Step));
+        assert!(end(fresh.after(184)) <= Some(8 + 4 + 4 * 64));
+        for kept in [185, usize::MAX] {
+            assert!(!fresh.after(kept).is_valid(64, Disclosure::Step));
         }
     }
 }

@@ -9,7 +9,7 @@ use crate::model::MAX_LOGIT_FACTOR;
 use crate::{Error, Result};
 
 /// The secure comparisons at `step` are sized for logits divided by no less than this.
-const MIN_STEP_TEMPERATURE: f64 = 0.05;
+pub const MIN_STEP_TEMPERATURE: f64 = 0.05;
 const _: () = assert!(std::f64::consts::LOG2_E / MIN_STEP_TEMPERATURE <= MAX_LOGIT_FACTOR);
 
 /// What a server lets its clients learn about the model's predictions.

@@ -3,7 +3,8 @@
 use std::f64::consts::LN_2;
 use std::hint::black_box;
 
-use super::Request;
+use super::transcript::Logprobs;
+use super::{Penalties, Request};
 use crate::Result;
 use crate::crypto::Prg;
 
@@ -17,6 +18,8 @@ pub struct Sampling {
     top_k: Option<usize>,
     top_p: Option<f64>,
     seed: u128,
+    /// They need every row, and apply to the private model's only: any drafts keep the output exact.
+    pub penalties: Penalties,
 }
 
 /// What noise is for. Each position has its own for each purpose.
@@ -38,6 +41,7 @@ impl Sampling {
             top_k: request.top_k,
             top_p: request.top_p.filter(|&top_p| top_p < 1.0),
             seed,
+            penalties: Penalties::default(),
         })
     }
 
@@ -129,18 +133,20 @@ impl Sampling {
     }
 }
 
-/// The `count` likeliest tokens with their log-probabilities at temperature 1, best first.
-pub fn top_logprobs(logits: &[f32], count: usize) -> Vec<(u32, f32)> {
+/// Those of the `chosen` token, and of the `count` likeliest.
+pub fn logprobs(logits: &[f32], chosen: u32, count: usize) -> Logprobs {
     let best = logits.iter().copied().fold(f32::NEG_INFINITY, f32::max);
     let total = logits
         .iter()
         .map(|&logit| f64::from(logit - best).exp())
         .sum::<f64>()
         .ln() as f32;
-    likeliest(logits, count)
-        .into_iter()
-        .map(|token| (token as u32, logits[token] - best - total))
-        .collect()
+    let of = |token: usize| logits[token] - best - total;
+    let top = likeliest(logits, count).into_iter();
+    Logprobs {
+        chosen: of(chosen as usize),
+        top: top.map(|token| (token as u32, of(token))).collect(),
+    }
 }
 
 /// The probabilities of `logits` at a positive temperature.
@@ -213,6 +219,7 @@ mod tests {
                 top_k,
                 top_p,
                 seed: 0,
+                penalties: Penalties::default(),
             };
             assert_close(
                 &sampling.distribution(&logits),
@@ -239,11 +246,12 @@ mod tests {
 
     #[test]
     fn logprobs_are_normalised_and_best_first() {
-        let top = top_logprobs(&[0.1f32, 0.4, 0.2, 0.3].map(|p| p.ln() + 50.0), 2);
+        let logits = [0.1f32, 0.4, 0.2, 0.3].map(|p| p.ln() + 50.0);
+        let Logprobs { chosen, top } = logprobs(&logits, 0, 2);
         assert_eq!([top[0].0, top[1].0], [1, 3]);
         assert_close(
-            &[top[0].1.exp().into(), top[1].1.exp().into()],
-            &[0.4, 0.3],
+            &[top[0].1, top[1].1, chosen].map(|logprob| logprob.exp().into()),
+            &[0.4, 0.3, 0.1],
             1e-5,
         );
     }

@@ -19,20 +19,35 @@ pub enum FinishReason {
 
 /// A token that the private model has produced.
 #[derive(Clone)]
-pub(super) struct Verdict {
+pub struct Verdict {
     pub token: u32,
     pub origin: Origin,
-    pub logprobs: Option<Vec<(u32, f32)>>,
+    pub logprobs: Option<Logprobs>,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) enum Origin {
+pub enum Origin {
     /// A draft, with its row.
     Accepted(usize),
-    /// Drawn in place of a rejected draft.
-    Corrected,
+    /// Drawn in place of this rejected draft.
+    Corrected(u32),
     /// Drawn after the last draft.
     Final,
+}
+
+/// Log-probabilities at temperature 1.
+#[derive(Clone)]
+pub struct Logprobs {
+    pub chosen: f32,
+    /// The likeliest tokens, best first.
+    pub top: Vec<(u32, f32)>,
+}
+
+/// A token, and the text that it made final.
+#[derive(Clone)]
+pub struct Piece {
+    pub verdict: Verdict,
+    pub text: String,
 }
 
 /// One request's tokens and text. It stays on the client.
@@ -43,9 +58,8 @@ pub struct Transcript {
     max_len: usize,
     end_tokens: Vec<u32>,
     stream: TextStream,
-    unsent: String,
+    unsent: Vec<Piece>,
     logprobs_wanted: Option<usize>,
-    logprobs: Vec<Vec<(u32, f32)>>,
     finish_reason: Option<FinishReason>,
     pub(super) journal: Journal,
     pub accepted: usize,
@@ -67,9 +81,8 @@ impl Transcript {
             tokens: prompt,
             end_tokens,
             stream: TextStream::new(tokenizer, &request.stop),
-            unsent: String::new(),
+            unsent: Vec::new(),
             logprobs_wanted: request.logprobs,
-            logprobs: Vec::new(),
             finish_reason: None,
             journal: Journal::default(),
             accepted: 0,
@@ -94,15 +107,9 @@ impl Transcript {
         self.finish_reason
     }
 
-    /// The text that has become final since the last call.
-    pub fn take_text(&mut self) -> String {
+    /// The tokens since the last call.
+    pub fn take_pieces(&mut self) -> Vec<Piece> {
         std::mem::take(&mut self.unsent)
-    }
-
-    /// Each generated token's likeliest rivals, if they were asked for.
-    pub fn take_logprobs(&mut self) -> Option<Vec<Vec<(u32, f32)>>> {
-        self.logprobs_wanted
-            .map(|_| std::mem::take(&mut self.logprobs))
     }
 
     /// The text that was held back in case it began a stop string.
@@ -117,13 +124,15 @@ impl Transcript {
     pub(super) fn push(&mut self, verdict: Verdict) -> Result<()> {
         self.journal.record(&verdict);
         self.tokens.push(verdict.token);
-        self.logprobs.extend(verdict.logprobs);
         self.accepted += usize::from(matches!(verdict.origin, Origin::Accepted(_)));
-        self.rejections += usize::from(verdict.origin == Origin::Corrected);
+        self.rejections += usize::from(matches!(verdict.origin, Origin::Corrected(_)));
         let is_end = self.end_tokens.contains(&verdict.token);
-        if !is_end {
-            self.unsent += &self.stream.push(verdict.token)?;
-        }
+        let text = if is_end {
+            String::new()
+        } else {
+            self.stream.push(verdict.token)?
+        };
+        self.unsent.push(Piece { verdict, text });
         if is_end || self.stream.stopped() {
             self.finish_reason = Some(FinishReason::Stop);
         } else if self.tokens.len() == self.max_len {

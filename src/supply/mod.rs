@@ -13,6 +13,7 @@ mod one_hot;
 mod ot_works;
 mod random_ot;
 mod schedule;
+mod standby;
 mod stock;
 mod traffic;
 

@@ -126,14 +126,27 @@ impl Stock {
     pub fn end_request(&mut self) -> Result<()> {
         let forget = self.schedule.end_request();
         self.order(forget);
+        self.settle()?;
+        self.attention.clear();
+        Ok(())
+    }
+
+    /// Waits for all that is ordered, and keeps what serves the cache.
+    pub fn settle(&mut self) -> Result<()> {
+        self.expect([]);
         while self.from_ot.outstanding > 0 {
             self.shelve_ot()?;
         }
         while self.from_he.outstanding > 0 {
             self.shelve_he()?;
         }
-        self.attention.clear();
         Ok(())
+    }
+
+    /// Whether all that is ordered has arrived.
+    pub fn is_delivered(&self) -> bool {
+        self.from_ot.outstanding == self.from_ot.queue.len()
+            && self.from_he.outstanding == self.from_he.queue.len()
     }
 
     /// `count` random OTs in which the peer chooses, with pads of `words` words.

@@ -8,34 +8,53 @@ use actix::{Actor, Addr, Handler, Message, ResponseFuture};
 use crossbeam::channel::Sender;
 
 use super::{Course, Generation};
-use crate::actors::drafter::{Describe, Drafter, Forget, Propose};
+use crate::actors::drafter::{Continue, Describe, Drafter, Forget, Propose};
 use crate::actors::forward::Settle;
 use crate::actors::link::{Listen, Tell};
 use crate::actors::sampler::Verify;
-use crate::actors::{Completion, Crew, Order, Seconds};
+use crate::actors::{Crew, Order};
 use crate::model::Inputs;
-use crate::speculate::{FinishReason, Layout, Sampling, Shape, Transcript};
+use crate::speculate::{Layout, Piece, Sampling, Shape, Transcript};
 use crate::{Error, Progress, Result};
 
 /// A request that has passed its checks.
 #[derive(Message)]
-#[rtype("Result<Completion>")]
+#[rtype("Result<Transcript>")]
 pub struct Job {
     pub transcript: Transcript,
     pub sampling: Sampling,
     pub shape: Shape,
     pub pad_to: usize,
-    pub made_at: Instant,
+    pub reuse: Reuse,
+    /// Whether the next request may continue this one's cache.
+    pub keeps_cache: bool,
     /// It must have room for all events, so that a slow reader never holds up the protocol.
     pub events: Sender<Event>,
     /// Once set, the request ends after the current step.
     pub cancelled: Arc<AtomicBool>,
 }
 
+/// What a request takes over from the one before. The default is nothing.
+#[derive(Clone, Copy, Default)]
+pub struct Reuse {
+    /// The cache's size, which is public.
+    pub slots: usize,
+    /// How many of the prompt's first tokens it holds, which is secret.
+    pub shared: usize,
+}
+
 /// What a request reports as it runs.
 pub enum Event {
     Progress(Progress),
-    Text(String),
+    /// The server has been told this, and the keys are set up.
+    Began(Layout),
+    Step(Vec<Piece>),
+    /// What the server sees as one request is over, and the cache had this many slots.
+    Ended {
+        slots: usize,
+        flights: u64,
+        at: Instant,
+    },
 }
 
 /// A job under way.
@@ -44,81 +63,103 @@ struct Run {
     drafter: Addr<Drafter>,
     sampling: Sampling,
     shape: Shape,
-    made_at: Instant,
+    keeps_cache: bool,
     events: Sender<Event>,
     cancelled: Arc<AtomicBool>,
-    text: String,
-    steps: usize,
-    flights: u64,
-    seconds: Seconds,
 }
 
 impl Generation {
     /// Generates one text. After a failure the parties are out of step, so the connection closes.
-    pub async fn generate(crew: &Crew, job: Job) -> Result<Completion> {
+    pub async fn generate(crew: &Crew, job: Job) -> Result<Transcript> {
         let result = async { Generation { crew: crew.clone() }.start().send(job).await? }.await;
         result.inspect_err(|cause| crew.switch.close(cause.clone()))
+    }
+
+    /// Between requests, has both parties fill their stock. It does not wait until that is full.
+    pub async fn order_stock(crew: &Crew) -> Result<()> {
+        let result = async {
+            crew.link.send(Tell(Order::Stock)).await??;
+            Self::restock(crew).await
+        };
+        (result.await).inspect_err(|cause| crew.switch.close(cause.clone()))
     }
 }
 
 impl Handler<Job> for Generation {
-    type Result = ResponseFuture<Result<Completion>>;
+    type Result = ResponseFuture<Result<Transcript>>;
 
     fn handle(&mut self, job: Job, _: &mut Self::Context) -> Self::Result {
         Box::pin(generate(self.crew.clone(), job))
     }
 }
 
-async fn generate(crew: Crew, job: Job) -> Result<Completion> {
-    let Job {
-        mut transcript,
-        sampling,
-        shape,
-        mut pad_to,
-        made_at,
-        events,
-        cancelled,
-    } = job;
+impl Reuse {
+    /// The rows that a text of `length` tokens adds to the cache.
+    pub fn rows(self, length: usize, pad_to: usize) -> usize {
+        (length - self.shared).next_multiple_of(pad_to)
+    }
+}
+
+async fn generate(crew: Crew, job: Job) -> Result<Transcript> {
     let drafter = crew
         .drafter
         .clone()
         .ok_or_else(|| Error::System("a server cannot draft; please report this".into()))?;
-    let (text, steps, flights, seconds) = Default::default();
-    let mut run = Run {
+    let run = Run {
         crew,
         drafter,
-        sampling,
-        shape,
-        made_at,
-        events,
-        cancelled,
-        text,
-        steps,
-        flights,
-        seconds,
+        sampling: job.sampling,
+        shape: job.shape,
+        keeps_cache: job.keeps_cache,
+        events: job.events,
+        cancelled: job.cancelled,
     };
-    let prompt_tokens = transcript.text_len();
+    let (mut transcript, mut pad_to, mut reuse) = (job.transcript, job.pad_to, job.reuse);
     loop {
-        transcript = run.fill_cache(transcript, pad_to).await?;
-        if run.is_over(&transcript) {
-            return run.finish(transcript, prompt_tokens).await;
+        let mut course = run.begin(&transcript, pad_to, reuse).await?;
+        transcript = run.fill_cache(&mut course, transcript).await?;
+        let is_over = run.is_over(&transcript);
+        run.end(&course, is_over && run.keeps_cache).await?;
+        if is_over {
+            return Ok(transcript);
         }
         // The cache is full of dead slots, so the text becomes a new prompt. The server sees its
         // padded length, which is therefore made coarse.
         pad_to = (run.crew.context.div_ceil(4)).next_multiple_of(pad_to);
+        reuse = Reuse::default();
     }
 }
 
 impl Run {
-    /// What the server sees as one request: steps until the text ends or the cache is full.
-    async fn fill_cache(
-        &mut self,
-        mut transcript: Transcript,
-        pad_to: usize,
-    ) -> Result<Transcript> {
-        let rows = transcript.text_len().next_multiple_of(pad_to);
+    /// Begins what the server sees as one request.
+    async fn begin(&self, transcript: &Transcript, pad_to: usize, reuse: Reuse) -> Result<Course> {
+        let rows = reuse.rows(transcript.text_len(), pad_to);
         let layout = Layout::new(rows, self.shape, self.crew.level, self.sampling.is_greedy());
-        let mut course = self.begin(layout).await?;
+        let layout = layout.after(reuse.slots);
+        if layout.kept == 0 {
+            self.drafter.send(Forget).await?;
+        } else {
+            let next = Continue {
+                prompt: transcript.tokens().to_vec(),
+                shared: reuse.shared,
+                layout,
+            };
+            self.drafter.send(next).await??;
+        }
+        self.report(Event::Progress(Progress::Setup));
+        self.crew.link.send(Tell(Order::Begin(layout))).await??;
+        let course = Course::begin(&self.crew, layout).await?;
+        self.report(Event::Began(layout));
+        Ok(course)
+    }
+
+    /// Steps until the text ends or the cache is full.
+    async fn fill_cache(
+        &self,
+        course: &mut Course,
+        mut transcript: Transcript,
+    ) -> Result<Transcript> {
+        let layout = course.layout;
         let chunks = layout
             .passes(self.crew.context)
             .take_while(|pass| pass.predicting == 0)
@@ -133,7 +174,7 @@ impl Run {
                     sampling,
                 })
                 .await??;
-            let logits = self.forward(&mut course, chunks).await?;
+            let logits = self.forward(course, chunks).await?;
             let secrets = Some((self.sampling.clone(), drafts, transcript));
             let returned = self
                 .crew
@@ -147,24 +188,12 @@ impl Run {
             transcript = returned.ok_or_else(|| {
                 Error::System("the sampler kept the transcript; please report this".into())
             })?;
-            self.report_step(&mut transcript);
+            self.report(Event::Step(transcript.take_pieces()));
             if self.is_over(&transcript) || course.passes.peek().is_none() {
-                break;
+                return Ok(transcript);
             }
             self.crew.link.send(Tell(Order::Step)).await??;
         }
-        self.end().await?;
-        Ok(transcript)
-    }
-
-    async fn begin(&mut self, layout: Layout) -> Result<Course> {
-        self.report(Event::Progress(Progress::Setup));
-        self.crew.link.send(Tell(Order::Begin(layout))).await??;
-        let course = Course::begin(&self.crew, layout).await?;
-        if self.steps == 0 {
-            self.seconds.setup = self.made_at.elapsed().as_secs_f64();
-        }
-        Ok(course)
     }
 
     /// Runs passes up to the next that has logits. A prompt has `chunks` before that one.
@@ -198,65 +227,27 @@ impl Run {
         ))
     }
 
-    async fn end(&mut self) -> Result<()> {
-        self.drafter.send(Forget).await?;
-        self.flights += self.crew.forward.send(Settle).await??;
-        self.crew.link.send(Tell(Order::End)).await??;
-        match self.crew.link.send(Listen).await?? {
-            Order::End => Ok(()),
-            order => Err(Error::Protocol(format!("{order:?} from a server"))),
+    async fn end(&self, course: &Course, keeps_cache: bool) -> Result<()> {
+        if !keeps_cache {
+            self.drafter.send(Forget).await?;
         }
-    }
-
-    async fn finish(
-        mut self,
-        mut transcript: Transcript,
-        prompt_tokens: usize,
-    ) -> Result<Completion> {
-        let mut completion = Completion {
-            text: String::new(),
-            tokens: transcript.generated().to_vec(),
-            finish_reason: transcript.finish_reason().unwrap_or(FinishReason::Length),
-            prompt_tokens,
-            steps: self.steps,
-            drafted: self.steps * self.shape.drafts,
-            accepted: transcript.accepted,
-            rejections: transcript.rejections,
-            seconds: Seconds {
-                total: self.made_at.elapsed().as_secs_f64(),
-                ..self.seconds
-            },
-            // The caller counts them, over all connections of the request.
-            bytes: Default::default(),
-            flights: self.flights,
-            logprobs: transcript.take_logprobs(),
-        };
-        self.report_text(transcript.finish()?);
-        completion.text = self.text;
-        Ok(completion)
+        let flights = self.crew.forward.send(Settle { keeps_cache }).await??;
+        let order = if keeps_cache { Order::Keep } else { Order::End };
+        self.crew.link.send(Tell(order)).await??;
+        match self.crew.link.send(Listen).await?? {
+            Order::End => {}
+            order => return Err(Error::Protocol(format!("{order:?} from a server"))),
+        }
+        self.report(Event::Ended {
+            slots: course.slots,
+            flights,
+            at: Instant::now(),
+        });
+        Ok(())
     }
 
     fn is_over(&self, transcript: &Transcript) -> bool {
         transcript.finish_reason().is_some() || self.cancelled.load(Relaxed)
-    }
-
-    fn report_step(&mut self, transcript: &mut Transcript) {
-        self.steps += 1;
-        if self.steps == 1 {
-            self.seconds.first_token = self.made_at.elapsed().as_secs_f64();
-        }
-        self.report(Event::Progress(Progress::Step {
-            steps: self.steps,
-            tokens: transcript.generated().len(),
-        }));
-        self.report_text(transcript.take_text());
-    }
-
-    fn report_text(&mut self, text: String) {
-        if !text.is_empty() {
-            self.text += &text;
-            self.report(Event::Text(text));
-        }
     }
 
     fn report(&self, event: Event) {

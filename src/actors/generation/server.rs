@@ -22,11 +22,17 @@ struct Serve(Layout, Arc<Tally>);
 impl Generation {
     /// Waits for the client's next request. A client that leaves between two is no error.
     pub async fn next_request(crew: &Crew) -> Result<Option<Layout>> {
-        match crew.link.send(Listen).await? {
-            Ok(Order::Begin(layout)) => Ok(Some(layout)),
-            Ok(order) => Err(Error::Protocol(format!("{order:?} outside a request"))),
-            Err(Error::Connection(_)) => Ok(None),
-            Err(cause) => Err(cause),
+        loop {
+            let outcome = match crew.link.send(Listen).await? {
+                Ok(Order::Begin(layout)) => return Ok(Some(layout)),
+                Ok(Order::Stock) => Self::restock(crew).await,
+                Ok(order) => Err(Error::Protocol(format!("{order:?} outside a request"))),
+                Err(cause) => Err(cause),
+            };
+            match outcome {
+                Err(Error::Connection(_)) => return Ok(None),
+                other => other?,
+            }
         }
     }
 
@@ -50,7 +56,7 @@ async fn serve(crew: &Crew, layout: Layout, tally: &Tally) -> Result<usize> {
     let (metrics, start) = (&tally.metrics, Instant::now());
     let mut course = Course::begin(crew, layout).await?;
     record(crew, tally, Phase::Setup, start).await?;
-    loop {
+    let keeps_cache = loop {
         let pass = course
             .passes
             .next()
@@ -75,12 +81,14 @@ async fn serve(crew: &Crew, layout: Layout, tally: &Tally) -> Result<usize> {
         record(crew, tally, Phase::Verify, start).await?;
         match crew.link.send(Listen).await?? {
             Order::Step => {}
-            Order::End => break,
+            Order::End => break false,
+            Order::Keep => break true,
             order => return Err(Error::Protocol(format!("{order:?} within a request"))),
         }
-    }
+    };
     let start = Instant::now();
-    metrics.flights.inc_by(crew.forward.send(Settle).await??);
+    let flights = crew.forward.send(Settle { keeps_cache }).await??;
+    metrics.flights.inc_by(flights);
     crew.link.send(Tell(Order::End)).await??;
     record(crew, tally, Phase::Settle, start).await?;
     Ok(course.steps)

@@ -1,60 +1,61 @@
-//! Going on with a text after its connection is lost.
+//! Running a task to its end, and going on with its text after the connection is lost.
 //!
 //! Nothing of the old connection is used again: the new one makes its own keys and correlations,
 //! and takes the text so far as its prompt.
 
-use std::ops::ControlFlow;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
-use super::Client;
-use super::dial::CONNECT_TIMEOUT;
-use crate::speculate::{Journal, Sampling, Shape};
-use crate::{Completion, Error, FinishReason, Request, Result};
+use crossbeam::channel::bounded;
+
+use super::task::Account;
+use super::{Client, Kept, Report, Task};
+use crate::actors::{Event, Job, Reuse};
+use crate::speculate::{Journal, MAX_PADDING, Sampling, Shape, Transcript};
+use crate::{Completion, Error, Progress, Result};
 
 /// The server sees the length of a resumed text, so that is padded to a multiple of at least this.
 const RESUMED_PADDING: usize = 64;
 /// The first try is at once, and each later one waits this much longer than the one before.
 const PAUSE: Duration = Duration::from_secs(2);
 const LONGEST_PAUSE: Duration = Duration::from_secs(10);
+/// A request has an event for each step and each pass over a prompt, and a few for each cache.
+const EVENTS_A_POSITION: usize = 16;
 
-/// What a request keeps from one connection to the next.
-pub struct Resumption {
-    pub made_at: Instant,
+/// What a task keeps from one connection to the next.
+struct Resumption {
     /// The same noise, or a repeated step would be a second chance for a rejected draft.
-    pub sampling: Sampling,
+    sampling: Sampling,
     /// The same shape too: a tree has looked at noise that a chain would go on to sample with.
-    pub shape: Option<Shape>,
-    pub journal: Journal,
-    pub is_cancelled: bool,
-    /// Steps and drafts so far, on all connections.
-    steps: usize,
-    drafted: usize,
-    first_token: Option<Duration>,
-    /// Bytes of text that the caller has had, and that this connection has reported.
-    delivered: usize,
-    reported: usize,
+    shape: Shape,
+    journal: Journal,
+    account: Account,
 }
 
 impl Client {
-    /// Generates a text, passing each piece to `on_text` as it becomes final.
-    ///
-    /// `on_text` runs on this thread while the protocol goes on, so it may block. If it breaks, the
-    /// request ends after the current step. A lost connection is made again up to
-    /// [`ClientOptions::reconnects`](crate::ClientOptions::reconnects) times, and the text goes on
-    /// where it was. After any error but [`Error::Input`], connect again.
-    pub fn generate(
+    /// Runs a task, and passes on its reports on this thread.
+    pub(crate) fn run(
         &mut self,
-        request: &Request,
-        mut on_text: impl FnMut(&str) -> ControlFlow<()>,
+        task: &Task,
+        report: &mut dyn FnMut(Report),
     ) -> Result<Completion> {
-        let mut state = Resumption::new(request)?;
-        let (mut tries, mut bytes) = (0, crate::Bytes::default());
-        let mut completion = loop {
-            let attempt = self.attempt(request, &mut state, &mut on_text);
-            let now = self.switch.traffic();
-            let before = std::mem::replace(&mut self.metered, now);
-            bytes.sent += now.sent - before.sent;
-            bytes.received += now.received - before.received;
+        let (account, offer, pad_to) = (Account::new(), &self.offer, self.options.pad_to);
+        let kept = self.kept.take().filter(|_| task.continues);
+        let reuse = kept.and_then(|kept| kept.reuse(&task.prompt, pad_to, offer.context));
+        let mut reuse = reuse.unwrap_or_default();
+        // The shape is public, so it may not depend on the length of what is shared.
+        let rows = (reuse.slots + reuse.rows(task.prompt.len(), pad_to)).min(offer.context);
+        let mut state = Resumption {
+            sampling: Sampling::new(&task.request)?,
+            shape: (offer.policy).shape(&offer.circuit, offer.level, rows, &task.request)?,
+            journal: Journal::default(),
+            account,
+        };
+        state.sampling.penalties = task.penalties.clone();
+        let mut tries = 0;
+        let transcript = loop {
+            let attempt = self.attempt(task, std::mem::take(&mut reuse), &mut state, report);
+            self.meter(&mut state.account.bytes);
             // What a worker saw may only be an effect of what closed the connection.
             let loss = match attempt {
                 Err(Error::Connection(_)) => self.switch.failure(),
@@ -63,55 +64,79 @@ impl Client {
             if !matches!(loss, Error::Connection(_)) {
                 return Err(loss);
             }
-            if let Some(completion) = self.salvage(request, &mut state, &mut on_text)? {
-                break completion;
+            let transcript = self.transcript(task, &mut state)?;
+            if transcript.finish_reason().is_some() || task.cancelled.load(Relaxed) {
+                break transcript;
             }
             self.reconnect(&loss, &mut tries)?;
         };
-        completion.prompt_tokens = self.prompt(request)?.len();
-        (completion.steps, completion.drafted) = (state.steps, state.drafted);
-        completion.bytes = bytes;
-        if let Some(first_token) = state.first_token.filter(|_| tries > 0) {
-            completion.seconds.first_token = first_token.as_secs_f64();
-            completion.seconds.setup = completion.seconds.setup.min(first_token.as_secs_f64());
-        }
-        Ok(completion)
+        (state.account).close(task, transcript, state.shape.drafts, report)
     }
 
-    /// The result, if the text was over when its connection was lost.
-    fn salvage(
-        &self,
-        request: &Request,
+    /// Runs what is left of a task on the present connection.
+    fn attempt(
+        &mut self,
+        task: &Task,
+        mut reuse: Reuse,
         state: &mut Resumption,
-        on_text: &mut impl FnMut(&str) -> ControlFlow<()>,
-    ) -> Result<Option<Completion>> {
-        let mut transcript = self.transcript(request, state)?;
-        let cancelled = state.is_cancelled.then_some(FinishReason::Length);
-        let Some(finish_reason) = transcript.finish_reason().or(cancelled) else {
-            return Ok(None);
+        report: &mut dyn FnMut(Report),
+    ) -> Result<Transcript> {
+        let (events, inbox) = bounded(EVENTS_A_POSITION * self.offer.context + MAX_PADDING);
+        let mut pad_to = self.options.pad_to;
+        if !state.journal.is_empty() {
+            // A multiple of the first padding, so that the two lengths say no more than one.
+            pad_to = RESUMED_PADDING.next_multiple_of(pad_to);
+        }
+        let job = Job {
+            transcript: self.transcript(task, state)?,
+            sampling: state.sampling.clone(),
+            shape: state.shape,
+            pad_to,
+            reuse,
+            keeps_cache: task.keeps_cache,
+            events,
+            cancelled: task.cancelled.clone(),
         };
-        let total = state.made_at.elapsed();
-        let mut completion = Completion {
-            text: transcript.take_text(),
-            tokens: transcript.generated().to_vec(),
-            finish_reason,
-            prompt_tokens: 0,
-            steps: 0,
-            drafted: 0,
-            accepted: transcript.accepted,
-            rejections: transcript.rejections,
-            seconds: crate::Seconds {
-                setup: 0.0,
-                first_token: state.first_token.unwrap_or(total).as_secs_f64(),
-                total: total.as_secs_f64(),
-            },
-            bytes: Default::default(),
-            flights: 0,
-            logprobs: transcript.take_logprobs(),
-        };
-        completion.text += &transcript.finish()?;
-        state.deliver(&completion.text, on_text);
-        Ok(Some(completion))
+        let (pending, account, mut cache_slots) =
+            (self.backstage.generate(job), &mut state.account, 0);
+        for event in inbox {
+            match event {
+                // The server takes no order within a prompt, and a long one lasts for minutes.
+                Event::Progress(Progress::Prompt { .. }) if task.cancelled.load(Relaxed) => {
+                    let cause = "the connection was closed to cancel a request";
+                    self.switch.close(Error::Connection(cause.into()));
+                }
+                Event::Progress(progress) => report(Report::Progress(progress)),
+                Event::Began(layout) => {
+                    account.set_up_at.get_or_insert_with(Instant::now);
+                    let shared = std::mem::take(&mut reuse).shared;
+                    report(Report::Began { layout, shared });
+                }
+                Event::Step(pieces) => {
+                    self.meter(&mut account.bytes);
+                    report(account.count_step(pieces));
+                }
+                Event::Ended { slots, flights, at } => {
+                    (cache_slots, account.ended_at) = (slots, Some(at));
+                    account.flights += flights;
+                }
+            }
+        }
+        let transcript = pending.wait()?;
+        self.kept = (task.keeps_cache).then(|| Kept::new(cache_slots, transcript.tokens()));
+        Ok(transcript)
+    }
+
+    /// The prompt, and all that has been generated after it.
+    fn transcript(&self, task: &Task, state: &mut Resumption) -> Result<Transcript> {
+        state.account.rewind();
+        state.journal.resume(Transcript::new(
+            &task.request,
+            task.prompt.clone(),
+            self.offer.tokenizer.clone(),
+            self.offer.context,
+            self.offer.circuit.architecture.end_tokens(),
+        ))
     }
 
     /// Replaces the connection. `tries` counts over the whole request, so that it must end.
@@ -121,14 +146,8 @@ impl Client {
             tracing::warn!("{outcome} (reconnecting, try {} of {limit})", *tries + 1);
             std::thread::sleep(LONGEST_PAUSE.min(PAUSE * *tries as u32));
             *tries += 1;
-            let handshake = CONNECT_TIMEOUT.min(self.options.timeout);
-            match Client::open(
-                &self.address,
-                self.options.clone(),
-                &self.observer,
-                handshake,
-            ) {
-                Ok(client) if client.terms == self.terms => {
+            match self.another() {
+                Ok(client) if client.offer.terms == self.offer.terms => {
                     *self = client;
                     return Ok(());
                 }
@@ -147,56 +166,5 @@ impl Client {
                 "{loss} (reconnecting did not help; client.reconnects is {limit})"
             )),
         })
-    }
-}
-
-impl Resumption {
-    fn new(request: &Request) -> Result<Self> {
-        Ok(Self {
-            made_at: Instant::now(),
-            sampling: Sampling::new(request)?,
-            shape: None,
-            journal: Journal::default(),
-            is_cancelled: false,
-            steps: 0,
-            drafted: 0,
-            first_token: None,
-            delivered: 0,
-            reported: 0,
-        })
-    }
-
-    pub fn pad_to(&self, wanted: usize) -> usize {
-        if self.journal.is_empty() {
-            wanted
-        } else {
-            // A multiple of the first padding, so that the two lengths say no more than one.
-            RESUMED_PADDING.next_multiple_of(wanted)
-        }
-    }
-
-    /// Counts a step of `drafts` drafts, and returns the steps so far.
-    pub fn count_step(&mut self, drafts: usize) -> usize {
-        self.first_token.get_or_insert(self.made_at.elapsed());
-        self.drafted += drafts;
-        self.steps += 1;
-        self.steps
-    }
-
-    /// A new transcript reports the text from its start.
-    pub fn rewind(&mut self) {
-        self.reported = 0;
-    }
-
-    /// Passes on the part of `text` that the caller has not had.
-    pub fn deliver(&mut self, text: &str, on_text: &mut impl FnMut(&str) -> ControlFlow<()>) {
-        let new = text
-            .get(self.delivered.saturating_sub(self.reported)..)
-            .unwrap_or_default();
-        self.reported += text.len();
-        self.delivered += new.len();
-        if !new.is_empty() && !self.is_cancelled {
-            self.is_cancelled = on_text(new).is_break();
-        }
     }
 }

@@ -6,7 +6,7 @@ use std::sync::{Arc, OnceLock};
 use std::time::{Duration, Instant};
 
 use super::{ACCEPT_PAUSE, Server};
-use crate::metrics::{Metrics, Snapshot};
+use crate::metrics::{Metrics, Snapshot, Watched};
 use crate::net::{Lobby, Timed, Visitor};
 use crate::{Result, threads};
 
@@ -19,7 +19,7 @@ const MAX_HEADERS: usize = 64;
 /// Answers probes and scrapes for as long as the process runs. It starts before its server, so
 /// that a process that is still loading its model is alive but not ready.
 #[derive(Clone)]
-pub struct Monitor(Arc<OnceLock<Server>>);
+pub struct Monitor(Arc<OnceLock<Arc<dyn Watched>>>);
 
 impl Monitor {
     /// Serves `listener` on threads of its own.
@@ -43,7 +43,11 @@ impl Monitor {
 
     /// Reports on `server` from now on. A monitor keeps its first server.
     pub fn watch(&self, server: &Server) {
-        self.0.get_or_init(|| server.clone());
+        self.report_on(Arc::new(server.clone()));
+    }
+
+    pub(crate) fn report_on(&self, service: Arc<dyn Watched>) {
+        self.0.get_or_init(|| service);
     }
 
     fn answer(&self, visitor: &Visitor) -> io::Result<()> {
@@ -77,7 +81,7 @@ impl Monitor {
             },
             (Some("/metrics"), server) => {
                 let text = match server {
-                    Some(server) => server.shared.metrics.render(&server.snapshot()),
+                    Some(server) => server.render(),
                     None => Metrics::new().and_then(|none| none.render(&Snapshot::default())),
                 };
                 let failed = |cause| ("500 Internal Server Error", format!("{cause}\n"));
@@ -88,6 +92,16 @@ impl Monitor {
                 "use /metrics, /healthz or /readyz\n".into(),
             ),
         }
+    }
+}
+
+impl Watched for Server {
+    fn why_unready(&self) -> Option<String> {
+        Server::why_unready(self)
+    }
+
+    fn render(&self) -> Result<String> {
+        self.shared.metrics.render(&self.snapshot())
     }
 }
 

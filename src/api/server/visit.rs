@@ -109,6 +109,7 @@ impl Server {
             tally.metrics.count_request(Outcome::Completed);
             tally.metrics.time(Phase::Request, start);
             tracing::info!(
+                kept = layout.kept,
                 prompt_rows = layout.prompt_rows,
                 drafts = layout.shape.drafts,
                 steps,

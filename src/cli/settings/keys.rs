@@ -1,12 +1,12 @@
 //! Every setting, once: the flags, the help, the defaults and the known keys all come from here.
 
-use super::Role::{self, Client, Local, Server};
+use super::Role::{self, Client, Gateway, Local, Server};
 
 /// A setting and its flag.
 pub struct Key {
     /// `section.key` in a file, which is `POST__SECTION__KEY` as a variable.
     pub name: &'static str,
-    /// The flag, without its hyphens.
+    /// The flag, without its hyphens. Settings may share one, and the help shows the first.
     pub flag: &'static str,
     /// What follows the flag.
     pub takes: Takes,
@@ -27,8 +27,12 @@ pub enum Takes {
 
 /// The roles that hold a prompt.
 pub const ASKING: &[Role] = &[Client, Local];
-const SERVING: &[Role] = &[Server, Local];
-const ALL: &[Role] = &[Server, Client, Local];
+const DRAFTING: &[Role] = &[Client, Local, Gateway];
+const SERVING: &[Role] = &[Server, Local, Gateway];
+const LISTENING: &[Role] = &[Server, Gateway];
+const CONNECTING: &[Role] = &[Client, Gateway];
+const NETWORKED: &[Role] = &[Server, Client, Gateway];
+const ALL: &[Role] = &[Server, Client, Local, Gateway];
 
 /// In the order of `--help`.
 pub const KEYS: &[Key] = &[
@@ -38,7 +42,7 @@ pub const KEYS: &[Key] = &[
         takes: Takes::One("ROLE"),
         roles: ALL,
         default: Some("local"),
-        help: "server (the model's owner), client (the prompt's) or local (both)",
+        help: "server (the model's owner), client (the prompt's), local (both) or gateway (a client with OpenAI's API)",
     },
     Key {
         name: "model.private",
@@ -68,9 +72,9 @@ pub const KEYS: &[Key] = &[
         name: "server.listen",
         flag: "listen",
         takes: Takes::One("ADDR"),
-        roles: &[Server],
+        roles: LISTENING,
         default: Some("127.0.0.1:7400"),
-        help: "Where a server listens",
+        help: "Where a server listens, or a gateway (on port 8000)",
     },
     Key {
         name: "server.disclosure",
@@ -84,15 +88,15 @@ pub const KEYS: &[Key] = &[
         name: "client.connect",
         flag: "connect",
         takes: Takes::One("HOST:PORT"),
-        roles: &[Client],
+        roles: CONNECTING,
         default: None,
-        help: "The server that a client uses",
+        help: "The server to use; without it, a gateway runs its own",
     },
     Key {
         name: "client.draft_length",
         flag: "draft-length",
         takes: Takes::One("N|N/DEPTH|auto"),
-        roles: ASKING,
+        roles: DRAFTING,
         default: Some("auto"),
         help: "A step's drafts: a chain of N (0 is standard secure decoding), a tree, or what suits the link",
     },
@@ -100,7 +104,7 @@ pub const KEYS: &[Key] = &[
         name: "client.copying",
         flag: "copying",
         takes: Takes::One("BOOL"),
-        roles: ASKING,
+        roles: DRAFTING,
         default: Some("true"),
         help: "Also draft by copying from the context",
     },
@@ -108,7 +112,7 @@ pub const KEYS: &[Key] = &[
         name: "client.pad_to",
         flag: "pad-to",
         takes: Takes::One("N"),
-        roles: ASKING,
+        roles: DRAFTING,
         default: Some("8"),
         help: "Pad the prompt to a multiple of N tokens",
     },
@@ -116,7 +120,7 @@ pub const KEYS: &[Key] = &[
         name: "client.network",
         flag: "network",
         takes: Takes::One("LINK"),
-        roles: ASKING,
+        roles: DRAFTING,
         default: None,
         help: "Emulate a link: lan, wan or MBPS,MS (one way)",
     },
@@ -230,7 +234,7 @@ pub const KEYS: &[Key] = &[
         takes: Takes::One("LEVEL"),
         roles: ALL,
         default: None,
-        help: "off, error, warn, info, debug or trace [default: info on a server]",
+        help: "off, error, warn, info, debug or trace [default: info on a server or gateway]",
     },
     Key {
         name: "log.format",
@@ -244,9 +248,9 @@ pub const KEYS: &[Key] = &[
         name: "metrics.listen",
         flag: "metrics-listen",
         takes: Takes::One("ADDR"),
-        roles: &[Server],
+        roles: LISTENING,
         default: None,
-        help: "Where /metrics, /healthz and /readyz are served, or off [default: 127.0.0.1:9464]",
+        help: "Where /metrics, /healthz and /readyz are served, or off [default: 127.0.0.1:9464; gateway 9465]",
     },
     Key {
         name: "tls.cert",
@@ -268,7 +272,7 @@ pub const KEYS: &[Key] = &[
         name: "tls.ca",
         flag: "tls-ca",
         takes: Takes::One("FILE"),
-        roles: &[Client],
+        roles: CONNECTING,
         default: None,
         help: "The certificates that a client trusts, as PEM; turns TLS on",
     },
@@ -276,7 +280,7 @@ pub const KEYS: &[Key] = &[
         name: "access.token_file",
         flag: "token-file",
         takes: Takes::One("FILE"),
-        roles: &[Server, Client],
+        roles: NETWORKED,
         default: None,
         help: "Access tokens, one a line; a client sends the first",
     },
@@ -284,7 +288,7 @@ pub const KEYS: &[Key] = &[
         name: "access.proxy_provides",
         flag: "proxy-provides",
         takes: Takes::One("WHAT"),
-        roles: &[Server, Client],
+        roles: NETWORKED,
         default: Some("nothing"),
         help: "What a proxy or mesh provides beyond loopback: nothing, tls, tokens or both",
     },
@@ -292,7 +296,7 @@ pub const KEYS: &[Key] = &[
         name: "link.timeout_seconds",
         flag: "link-timeout",
         takes: Takes::One("SECONDS"),
-        roles: &[Server, Client],
+        roles: NETWORKED,
         default: Some("30"),
         help: "The silence after which the peer counts as dead",
     },
@@ -300,7 +304,7 @@ pub const KEYS: &[Key] = &[
         name: "client.reconnects",
         flag: "reconnects",
         takes: Takes::One("N"),
-        roles: &[Client],
+        roles: CONNECTING,
         default: Some("3"),
         help: "Tries that a request has to make a lost connection again",
     },
@@ -316,9 +320,9 @@ pub const KEYS: &[Key] = &[
         name: "limits.queue",
         flag: "max-queue",
         takes: Takes::One("N"),
-        roles: &[Server],
+        roles: LISTENING,
         default: Some("16"),
-        help: "Clients that may wait for a place",
+        help: "Clients that may wait for a place, or requests at a gateway",
     },
     Key {
         name: "limits.queue_seconds",
@@ -356,7 +360,7 @@ pub const KEYS: &[Key] = &[
         name: "limits.drain_seconds",
         flag: "drain-timeout",
         takes: Takes::One("SECONDS"),
-        roles: &[Server],
+        roles: LISTENING,
         default: Some("120"),
         help: "How long running requests may take after SIGTERM",
     },
@@ -391,6 +395,62 @@ pub const KEYS: &[Key] = &[
         roles: &[Server],
         default: Some("160"),
         help: "How far a connection orders preprocessing ahead",
+    },
+    Key {
+        name: "gateway.listen",
+        flag: "listen",
+        takes: Takes::One("ADDR"),
+        roles: LISTENING,
+        default: Some("127.0.0.1:8000"),
+        help: "Where a gateway listens",
+    },
+    Key {
+        name: "gateway.key_file",
+        flag: "api-key-file",
+        takes: Takes::One("FILE"),
+        roles: &[Gateway],
+        default: None,
+        help: "Keys for callers, one a line; needed beyond loopback",
+    },
+    Key {
+        name: "gateway.hosts",
+        flag: "allow-host",
+        takes: Takes::Many("NAME"),
+        roles: &[Gateway],
+        default: None,
+        help: "A name by which callers may reach the gateway; repeatable",
+    },
+    Key {
+        name: "gateway.model_name",
+        flag: "model-name",
+        takes: Takes::One("NAME"),
+        roles: &[Gateway],
+        default: None,
+        help: "The one model that requests may name [default: any will do]",
+    },
+    Key {
+        name: "gateway.chat_template",
+        flag: "chat-template",
+        takes: Takes::One("model|plain|FILE"),
+        roles: &[Gateway],
+        default: Some("model"),
+        help: "How a chat becomes a prompt",
+    },
+    Key {
+        name: "gateway.reuse_cache",
+        flag: "reuse-cache",
+        takes: Takes::One("BOOL"),
+        roles: &[Gateway],
+        default: Some("true"),
+        help: "Let a chat's next turn continue its secure cache; the server learns that it does",
+    },
+    Key {
+        name: "gateway.warm_seconds",
+        flag: "keep-warm",
+        takes: Takes::One("SECONDS"),
+        roles: &[Gateway],
+        default: Some("3600"),
+        help: "For how long after the last request a lost connection is made again unasked",
     },
 ];
 

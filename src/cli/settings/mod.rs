@@ -1,5 +1,6 @@
 //! Settings: defaults, then a file, then variables, then flags.
 
+mod gateway;
 mod keys;
 mod layers;
 mod role;
@@ -14,20 +15,20 @@ use std::path::PathBuf;
 use post_runtime::{ClientOptions, Error, GpuOptions, Request, Result, ServerOptions};
 use tracing::level_filters::LevelFilter;
 
+pub use gateway::Gateway;
 pub use keys::{ASKING, KEYS, Key, Takes};
 pub use role::Role;
 pub use service::Service;
 
 use super::flags::Flags;
+use super::locate;
 use values::Values;
-
-/// More than any machine has cores; a larger count is a slip that would exhaust its memory.
-const MAX_THREADS: usize = 4096;
 
 /// All settings, checked as far as that needs no model. Nothing has been opened or created.
 pub struct Settings {
     pub role: Role,
     pub server: ServerOptions,
+    /// Where this role listens.
     pub listen: String,
     pub client: ClientOptions,
     pub connect: Option<String>,
@@ -35,9 +36,11 @@ pub struct Settings {
     pub request: Request,
     pub json: bool,
     pub trace: Option<PathBuf>,
-    pub threads: usize,
+    /// The count, and where it came from.
+    threads: (usize, String),
     pub log_level: LevelFilter,
     pub service: Service,
+    pub gateway: Gateway,
 }
 
 impl Settings {
@@ -49,19 +52,35 @@ impl Settings {
         let values = Values(layers::merge(flags, variables)?);
         let role = values.text("role", str::parse)?.unwrap_or_default();
         flags.check(role)?;
+        let connect = values.text("client.connect", address)?;
+        let mut listen = values.text("server.listen", address)?;
+        let gateway_listen = values.text("gateway.listen", address)?;
+        if role == Role::Gateway {
+            gateway::check_flags(flags, connect.is_some())?;
+            listen = gateway_listen;
+        }
+        let has_server = role == Role::Local || (role == Role::Gateway && connect.is_none());
+        let service = Service::read(&values)?;
         Ok(Settings {
             role,
             server: server(&values)?,
-            listen: values.text("server.listen", address)?.unwrap_or_default(),
-            client: client(&values, role)?,
-            connect: values.text("client.connect", address)?,
+            listen: listen.unwrap_or_default(),
+            client: client(&values, has_server)?,
+            connect,
             request: request(&values)?,
             json: values.switch("output.json")?.unwrap_or_default(),
             trace: values.text("output.trace", verbatim)?,
             threads: threads(&values)?,
             log_level: log_level(&values, role)?,
-            service: Service::read(&values)?,
+            gateway: Gateway::read(&values, service.limits)?,
+            service,
         })
+    }
+
+    /// Starts the threads that do arithmetic. The library knows how many it can use.
+    pub fn start_threads(&self) -> Result<()> {
+        let (count, place) = &self.threads;
+        post_runtime::set_threads(*count).map_err(|cause| locate(place, cause))
     }
 }
 
@@ -101,7 +120,7 @@ macro_rules! set_checked {
     };
 }
 
-fn client(values: &Values, role: Role) -> Result<ClientOptions> {
+fn client(values: &Values, has_server: bool) -> Result<ClientOptions> {
     let mut options = ClientOptions::default();
     set_checked!(values.whole("client.pad_to") => options.pad_to);
     options.draft_length = values
@@ -111,7 +130,7 @@ fn client(values: &Values, role: Role) -> Result<ClientOptions> {
     options.public_model = values.text("model.public", verbatim)?;
     options.network = values.text("client.network", str::parse)?;
     // Beside a server in one process, the GPU is the server's.
-    if role == Role::Client {
+    if !has_server {
         options.gpu = gpu(values)?;
     }
     Ok(options)
@@ -130,15 +149,10 @@ fn request(values: &Values) -> Result<Request> {
     Ok(request)
 }
 
-fn threads(values: &Values) -> Result<usize> {
-    let count = match values.whole("cpu.threads")? {
-        None => Ok(std::thread::available_parallelism().map_or(1, usize::from)),
-        Some(count @ 1..=MAX_THREADS) => Ok(count),
-        Some(count) => Err(Error::Input(format!(
-            "cannot run on {count} threads; use 1 to {MAX_THREADS}, or leave it out for all cores"
-        ))),
-    };
-    values.blame("cpu.threads", count)
+fn threads(values: &Values) -> Result<(usize, String)> {
+    let cores = || std::thread::available_parallelism().map_or(1, usize::from);
+    let count = values.whole("cpu.threads")?.unwrap_or_else(cores);
+    Ok((count, values.place("cpu.threads")))
 }
 
 fn log_level(values: &Values, role: Role) -> Result<LevelFilter> {
@@ -150,7 +164,7 @@ fn log_level(values: &Values, role: Role) -> Result<LevelFilter> {
         })
     })?;
     Ok(level.unwrap_or(match role {
-        Role::Server => LevelFilter::INFO,
+        Role::Server | Role::Gateway => LevelFilter::INFO,
         Role::Client => LevelFilter::WARN,
         // Falling back to the CPU must not pass in silence.
         Role::Local if gpu(values)?.fallback => LevelFilter::WARN,

@@ -15,6 +15,8 @@ pub enum Role {
     Server,
     /// The prompt's owner.
     Client,
+    /// A client that gives applications OpenAI's API.
+    Gateway,
 }
 
 impl FromStr for Role {
@@ -25,8 +27,9 @@ impl FromStr for Role {
             "local" => Ok(Role::Local),
             "server" => Ok(Role::Server),
             "client" => Ok(Role::Client),
+            "gateway" => Ok(Role::Gateway),
             _ => Err(Error::Input(format!(
-                "{name:?} is not a role; use local, server or client"
+                "{name:?} is not a role; use local, server, client or gateway"
             ))),
         }
     }
@@ -38,6 +41,7 @@ impl fmt::Display for Role {
             Role::Local => "local",
             Role::Server => "server",
             Role::Client => "client",
+            Role::Gateway => "gateway",
         })
     }
 }

@@ -100,10 +100,11 @@ fn a_bad_value_names_its_key_and_origin() {
         "--draft-length 1000000",
         "--draft-length many",
         "--pad-to 0",
-        "--threads 0",
         "--network fast",
         "--disclosure all",
-        "--role gateway",
+        "--role proxy",
+        "--allow-host http://a --role gateway",
+        "--reuse-cache maybe --role gateway",
         "--log-level loud",
         "--log-format xml",
         "--max-connections 0 --role server",
@@ -119,6 +120,36 @@ fn a_bad_value_names_its_key_and_origin() {
     let variables = [("POST__CPU__THREADS", "yes")];
     let words = "cpu.threads (from POST__CPU__THREADS) must be a whole number";
     assert_refused(load("", &variables, ""), words);
+}
+
+#[test]
+fn a_thread_count_out_of_range_names_its_origin() {
+    for flags in ["--threads 0", "--threads 1025"] {
+        assert_refused(
+            load("", &[], flags).unwrap().start_threads(),
+            "(from --threads)",
+        );
+    }
+}
+
+#[test]
+fn a_gateway_has_its_own_address_and_refuses_flags_that_it_would_ignore() {
+    let listen =
+        |file, flags| load(file, &[], &format!("--role gateway {flags}")).map(|all| all.listen);
+    assert_eq!(
+        listen("server.listen = 'a:1'", "").unwrap(),
+        "127.0.0.1:8000"
+    );
+    assert_eq!(listen("gateway.listen = 'b:2'", "").unwrap(), "b:2");
+    assert_eq!(
+        listen("gateway.listen = 'b:2'", "--listen c:3").unwrap(),
+        "c:3"
+    );
+    assert_refused(
+        listen("", "--connect a:1 --disclosure rows"),
+        "with --connect",
+    );
+    assert_refused(listen("", "--token-file a"), "without --connect");
 }
 
 #[test]

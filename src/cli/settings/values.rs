@@ -109,7 +109,8 @@ impl Values {
         })
     }
 
-    fn place(&self, name: &str) -> String {
+    /// A setting and its origin, as errors give them.
+    pub fn place(&self, name: &str) -> String {
         match self.0.get(name).and_then(Value::origin) {
             Some(origin) => format!("{name} (from {origin})"),
             None => name.to_owned(),

@@ -1,5 +1,6 @@
 //! A model's files: finding or downloading them, and reading their weights and tokenizer.
 
+mod chat;
 mod checkpoint;
 mod hub;
 mod pieces;
@@ -11,6 +12,7 @@ mod tests;
 mod tokenizer;
 mod vocabulary;
 
+pub use chat::ChatFormat;
 pub use checkpoint::Checkpoint;
 pub use stream::TextStream;
 pub use tokenizer::Tokenizer;

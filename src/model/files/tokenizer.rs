@@ -38,8 +38,13 @@ impl Tokenizer {
 
     /// Recognises special tokens in the text, and adds only those that the tokenizer calls for.
     pub fn encode(&self, text: &str) -> Result<Vec<u32>> {
+        self.encode_with(text, true)
+    }
+
+    /// A chat template writes its own start and end tokens, so its text needs none added.
+    pub fn encode_with(&self, text: &str, adds_ends: bool) -> Result<Vec<u32>> {
         // The cause is left out because it may quote the prompt.
-        let encoding = contain(|| self.inner.encode_fast(text, true)).map_err(|_| {
+        let encoding = contain(|| self.inner.encode_fast(text, adds_ends)).map_err(|_| {
             Error::Input(
                 "the model's tokenizer cannot encode the prompt; \
                  remove unusual characters, or replace its tokenizer.json"
@@ -57,6 +62,11 @@ impl Tokenizer {
     /// Whether every id means the same token to both.
     pub fn same_tokens(&self, other: &Tokenizer) -> bool {
         self.inner.get_vocab(true) == other.inner.get_vocab(true)
+    }
+
+    /// The bytes of one token, which need not be whole characters.
+    pub fn bytes(&self, token: u32) -> Result<Vec<u8>> {
+        super::pieces::Pieces::new(self.clone()).push(token)
     }
 
     /// The text of these tokens, special ones included.

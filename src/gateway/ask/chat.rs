@@ -1,0 +1,140 @@
+//! The parameters of `/v1/chat/completions`.
+
+use serde::Serialize;
+use serde_json::{Value, json};
+
+use super::{Fields, Form, Model, Order, Turn};
+use crate::gateway::failure::{Failure, Outcome};
+
+const MAX_LOGPROBS: usize = 20;
+/// What cannot change the text: bookkeeping, hints about speed, and how absent tools are called.
+const IDLE: [&str; 8] = [
+    "metadata",
+    "parallel_tool_calls",
+    "prediction",
+    "prompt_cache_options",
+    "prompt_cache_retention",
+    "service_tier",
+    "store",
+    "safety_identifier",
+];
+
+/// A message as templates see it.
+#[derive(Serialize)]
+pub struct Message {
+    pub role: &'static str,
+    pub content: String,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub name: Option<String>,
+}
+
+pub fn read(
+    model: &Model,
+    caller: usize,
+    mut fields: Fields,
+    order: &mut Order,
+    form: &mut Form,
+) -> Outcome<()> {
+    let messages = fields.require("messages", messages)?;
+    let request = &mut order.task.request;
+    let old_limit = fields.count("max_tokens", 1..=usize::MAX)?;
+    let limit = fields.count("max_completion_tokens", 1..=usize::MAX)?;
+    request.max_tokens = limit.or(old_limit).unwrap_or(usize::MAX);
+    let rivals = fields.count("top_logprobs", 0..=MAX_LOGPROBS)?.unwrap_or(0);
+    form.logprobs = (fields.switch("logprobs")? == Some(true)).then_some(rivals);
+    if rivals > 0 && form.logprobs.is_none() {
+        return Err(Failure::invalid(
+            "top_logprobs",
+            "needs 'logprobs' to be true",
+        ));
+    }
+    let scope = (
+        caller,
+        fields.text("user")?,
+        fields.text("prompt_cache_key")?,
+    );
+    refuse_features(&mut fields)?;
+    fields.ignore(&IDLE);
+    fields.finish()?;
+
+    let template = &model.template;
+    request.stop.extend(template.stops());
+    form.drops_space = template.is_plain();
+    order.task.prompt = model.encode(
+        "messages",
+        &template.render(&messages)?,
+        template.is_plain(),
+    )?;
+    order.turn = model
+        .reuses_cache
+        .then(|| Turn::new(&json!(scope), &messages));
+    Ok(())
+}
+
+fn refuse_features(fields: &mut Fields) -> Outcome<()> {
+    let no_call = [json!("none"), json!("auto")];
+    let features: [(_, &[Value]); 11] = [
+        ("tools", &[json!([])]),
+        ("functions", &[json!([])]),
+        ("tool_choice", &no_call),
+        ("function_call", &no_call),
+        ("response_format", &[json!({"type": "text"})]),
+        ("modalities", &[json!(["text"])]),
+        ("reasoning_effort", &[json!("none")]),
+        ("verbosity", &[json!("medium")]),
+        ("audio", &[]),
+        ("moderation", &[]),
+        ("web_search_options", &[]),
+    ];
+    (features.into_iter()).try_for_each(|(name, neutral)| fields.refuse(name, neutral))
+}
+
+fn messages(fields: &mut Fields, name: &str) -> Outcome<Option<Vec<Message>>> {
+    let all = fields.typed(name, "a list of one or more messages", |all| match all {
+        Value::Array(all) if !all.is_empty() => Some(all),
+        _ => None,
+    })?;
+    let read = |(index, one)| message(Fields::of(&format!("{name}[{index}]"), one)?);
+    all.map(|all| all.into_iter().enumerate().map(read).collect())
+        .transpose()
+}
+
+fn message(mut fields: Fields) -> Outcome<Message> {
+    let role = match fields.require("role", Fields::text)?.as_str() {
+        "system" | "developer" => "system",
+        "user" => "user",
+        "assistant" => "assistant",
+        _ => {
+            let complaint = "must be system, developer, user or assistant; tools are not supported";
+            return Err(Failure::invalid(&fields.name("role"), complaint));
+        }
+    };
+    fields.refuse("tool_calls", &[json!([])])?;
+    for feature in ["function_call", "audio", "refusal"] {
+        fields.refuse(feature, &[])?;
+    }
+    let (content, name) = (fields.require("content", content)?, fields.text("name")?);
+    // Callers send replies back whole, and some libraries add fields of their own to them.
+    Ok(Message {
+        role,
+        content,
+        name,
+    })
+}
+
+/// A string, or parts of text, which are joined by line breaks.
+fn content(fields: &mut Fields, name: &str) -> Outcome<Option<String>> {
+    fields.typed(
+        name,
+        "a string, or a list of parts of the type text",
+        |content| {
+            let Value::Array(parts) = &content else {
+                return content.as_str().map(String::from);
+            };
+            let texts = parts
+                .iter()
+                .map(|part| part["text"].as_str().filter(|_| part["type"] == "text"));
+            Some(texts.collect::<Option<Vec<_>>>()?.join("\n"))
+        },
+    )
+}

@@ -1,0 +1,104 @@
+//! Taking callers' connections.
+
+mod guard;
+mod response;
+mod routes;
+
+use std::convert::Infallible;
+use std::sync::Arc;
+use std::time::Duration;
+
+use hyper::server::conn::http1;
+use hyper::service::service_fn;
+use hyper_util::rt::{TokioIo, TokioTimer};
+use tokio::net::{TcpListener, TcpStream};
+use tokio::task::JoinSet;
+use tokio::time::{sleep, timeout};
+
+use super::Shared;
+use crate::{Error, Result};
+
+/// Connections beyond those of the queue. One more waits in the system's backlog.
+const SPARE_CONNECTIONS: usize = 256;
+/// How long a caller may take over a request's head, or over its body.
+const PATIENCE: Duration = Duration::from_secs(30);
+const MAX_HEAD_BYTES: usize = 64 << 10;
+/// How long to wait when the system cannot take a connection, as when it is out of descriptors.
+const ACCEPT_PAUSE: Duration = Duration::from_millis(100);
+
+pub fn serve(gateway: &Arc<Shared>, listener: std::net::TcpListener) -> Result<()> {
+    let unable = |cause| Error::System(format!("cannot listen ({cause}); choose another address"));
+    let address = listener.set_nonblocking(true).and(listener.local_addr());
+    let address = address.map_err(unable)?.ip();
+    gateway.options.permit(address)?;
+    if !address.to_canonical().is_loopback() {
+        tracing::warn!(
+            "callers' texts and keys travel in plain HTTP; put a TLS proxy before the gateway"
+        );
+    }
+    let runtime = tokio::runtime::Builder::new_current_thread()
+        .enable_all()
+        .build();
+    runtime.map_err(unable)?.block_on(async {
+        let listener = TcpListener::from_std(listener).map_err(unable)?;
+        let mut connections = JoinSet::new();
+        tokio::select! {
+            () = accept(gateway, listener, &mut connections) => {}
+            () = draining(gateway) => {}
+        }
+        if timeout(gateway.options.drain_time, connections.join_all())
+            .await
+            .is_err()
+        {
+            tracing::warn!("cut off the requests that outlasted limits.drain_seconds");
+        }
+        Ok(())
+    })
+}
+
+async fn accept(gateway: &Arc<Shared>, listener: TcpListener, connections: &mut JoinSet<()>) {
+    loop {
+        while connections.try_join_next().is_some() {}
+        if connections.len() > gateway.options.queue + SPARE_CONNECTIONS {
+            connections.join_next().await;
+        }
+        match listener.accept().await {
+            Ok((socket, _)) => drop(connections.spawn(converse(gateway.clone(), socket))),
+            Err(cause) => {
+                tracing::warn!("cannot take a connection: {cause}");
+                sleep(ACCEPT_PAUSE).await;
+            }
+        }
+    }
+}
+
+/// When the caller hangs up, hyper drops the request's future or its body, and so its ticket.
+async fn converse(gateway: Arc<Shared>, socket: TcpStream) {
+    // Only speed depends on it.
+    let _ = socket.set_nodelay(true);
+    let answer = |request| {
+        let gateway = gateway.clone();
+        async move { Ok::<_, Infallible>(routes::answer(&gateway, request).await) }
+    };
+    let connection = http1::Builder::new()
+        .timer(TokioTimer::new())
+        .header_read_timeout(PATIENCE)
+        .max_buf_size(MAX_HEAD_BYTES)
+        .serve_connection(TokioIo::new(socket), service_fn(answer));
+    tokio::pin!(connection);
+    let ended = tokio::select! {
+        ended = &mut connection => ended,
+        () = draining(&gateway) => {
+            connection.as_mut().graceful_shutdown();
+            connection.await
+        }
+    };
+    if let Err(cause) = ended {
+        tracing::debug!("a caller's connection ended: {cause}");
+    }
+}
+
+async fn draining(gateway: &Shared) {
+    // The sender lives as long as the gateway.
+    let _ = gateway.is_draining.subscribe().wait_for(|&is| is).await;
+}

@@ -1,0 +1,92 @@
+//! OpenAI's HTTP API on the client's side. Behind it is one ordinary [`Client`].
+//!
+//! `http` admits a caller, `ask` turns its body into a task, the `worker` runs the `queue` of
+//! tasks in turn, and `reply` puts what they report into OpenAI's shapes.
+
+mod ask;
+mod failure;
+mod http;
+mod options;
+mod queue;
+mod reply;
+mod worker;
+
+pub use options::{ChatTemplate, GatewayOptions};
+
+use std::net::TcpListener;
+use std::sync::Arc;
+
+use parking_lot::Mutex;
+use tokio::sync::watch;
+
+use crate::metrics::{GatewayMetrics, Watched};
+use crate::{Client, Error, Monitor, Result, threads};
+use ask::Model;
+use queue::Queue;
+
+/// Gives applications OpenAI's API, and generates their texts privately. Clones share everything.
+#[derive(Clone)]
+pub struct Gateway(Arc<Shared>);
+
+struct Shared {
+    options: GatewayOptions,
+    /// Replaced when a server comes back with other terms.
+    model: Mutex<Arc<Model>>,
+    queue: Arc<Queue>,
+    /// Why the last try to reach the server failed, if it did.
+    outage: Mutex<Option<Error>>,
+    is_draining: watch::Sender<bool>,
+    metrics: GatewayMetrics,
+}
+
+impl Gateway {
+    /// Takes over `client`, and keeps its connection warm until the gateway is dropped.
+    pub fn new(mut client: Client, options: GatewayOptions) -> Result<Self> {
+        options.validate()?;
+        client.silence();
+        let shared = Arc::new(Shared {
+            model: Arc::new(Model::new(client.offer().clone(), &options)).into(),
+            queue: Queue::new(options.queue).into(),
+            outage: Mutex::default(),
+            is_draining: watch::Sender::new(false),
+            metrics: GatewayMetrics::new()?,
+            options,
+        });
+        let (gateway, queue) = (Arc::downgrade(&shared), shared.queue.clone());
+        threads::spawn("gateway", move || worker::run(client, &gateway, &queue))?;
+        Ok(Self(shared))
+    }
+
+    /// Answers the callers of `listener`, until the gateway has drained.
+    pub fn serve(&self, listener: TcpListener) -> Result<()> {
+        http::serve(&self.0, listener)
+    }
+
+    /// Takes no new requests from now on. [`Self::serve`] returns once the others have ended,
+    /// which they must within [`GatewayOptions::drain_time`].
+    pub fn drain(&self) {
+        self.0.is_draining.send_replace(true);
+    }
+
+    /// Has `monitor` serve this gateway's metrics and probes, unless it has a server's.
+    pub fn report_to(&self, monitor: &Monitor) {
+        monitor.report_on(self.0.clone());
+    }
+}
+
+impl Shared {
+    fn model(&self) -> Arc<Model> {
+        self.model.lock().clone()
+    }
+}
+
+impl Watched for Shared {
+    fn why_unready(&self) -> Option<String> {
+        let draining = self.is_draining.borrow().then(|| "draining".into());
+        draining.or_else(|| self.outage.lock().as_ref().map(Error::to_string))
+    }
+
+    fn render(&self) -> Result<String> {
+        (self.metrics).render(self.why_unready().is_none(), self.queue.count())
+    }
+}

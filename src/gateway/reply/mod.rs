@@ -1,0 +1,184 @@
+//! What a task reports, in OpenAI's shapes: as chunks while it runs, and as a whole at its end.
+
+mod logprobs;
+mod steps;
+
+use std::sync::Arc;
+use std::time::SystemTime;
+
+use serde_json::{Value, json};
+
+use super::ask::{Endpoint, Form, Model};
+use super::failure::Outcome;
+use super::queue::Update;
+use crate::Completion;
+use crate::api::Report;
+use crate::crypto::Prg;
+use crate::speculate::Piece;
+use logprobs::Scores;
+
+pub struct Reply {
+    model: Arc<Model>,
+    form: Form,
+    id: String,
+    created: u64,
+    has_begun: bool,
+    cached_tokens: usize,
+    text: String,
+    scores: Option<Scores>,
+    completion: Option<Completion>,
+}
+
+impl Reply {
+    pub fn new(model: Arc<Model>, form: Form) -> Outcome<Self> {
+        let prefix = match form.endpoint {
+            Endpoint::Completions => "cmpl",
+            Endpoint::Chat => "chatcmpl",
+        };
+        Ok(Self {
+            id: format!("{prefix}-{:032x}", Prg::from_os()?.block()),
+            created: unix_time(),
+            has_begun: false,
+            cached_tokens: 0,
+            text: String::new(),
+            scores: Scores::new(&form),
+            completion: None,
+            model,
+            form,
+        })
+    }
+
+    pub fn is_streamed(&self) -> bool {
+        self.form.is_streamed
+    }
+
+    pub fn is_over(&self) -> bool {
+        self.completion.is_some()
+    }
+
+    /// Returns the update's chunks, which only a stream needs.
+    pub fn take_in(&mut self, update: Update) -> Outcome<Vec<Value>> {
+        let report = match update {
+            Update::Report(report) => report,
+            Update::End(completion) => return Ok(self.end(completion?)),
+        };
+        let post = self
+            .form
+            .includes_steps
+            .then(|| steps::describe(&self.model.offer, &report));
+        let (text, pieces) = match report {
+            Report::Progress(_) => return Ok(Vec::new()),
+            Report::Began { shared, .. } => {
+                self.cached_tokens += shared;
+                (std::mem::take(&mut self.form.echo), Vec::new())
+            }
+            Report::Step { pieces, .. } => (self.join(&pieces, ""), pieces),
+            Report::Rest { pieces, text } => (self.join(&pieces, &text), pieces),
+        };
+        let is_first = !std::mem::replace(&mut self.has_begun, true);
+        let scores = self
+            .scores
+            .as_mut()
+            .map(|scores| scores.add(&self.model.offer, &pieces));
+        let scores = scores.transpose()?.flatten();
+        self.text += &text;
+        if !is_first && text.is_empty() && scores.is_none() && post.is_none() {
+            return Ok(Vec::new());
+        }
+        let content = match self.form.endpoint {
+            Endpoint::Completions => ("text", json!(text)),
+            Endpoint::Chat if is_first => ("delta", json!({"role": "assistant", "content": text})),
+            Endpoint::Chat => ("delta", json!({"content": text})),
+        };
+        let mut chunk = self.envelope(vec![self.choice(content, scores)]);
+        if let Some(post) = post {
+            chunk["post"] = post?;
+        }
+        Ok(vec![chunk])
+    }
+
+    /// The reply to a request that is over and is not streamed.
+    pub fn whole(&self) -> Value {
+        let content = match self.form.endpoint {
+            Endpoint::Completions => ("text", json!(self.text)),
+            Endpoint::Chat => (
+                "message",
+                json!({"role": "assistant", "content": self.text, "refusal": null}),
+            ),
+        };
+        self.with_usage(vec![
+            self.choice(content, self.scores.as_ref().map(Scores::all)),
+        ])
+    }
+
+    fn end(&mut self, completion: Completion) -> Vec<Value> {
+        let post = steps::summarise(&completion);
+        self.completion = Some(completion);
+        let content = match self.form.endpoint {
+            Endpoint::Completions => ("text", json!("")),
+            Endpoint::Chat => ("delta", json!({})),
+        };
+        let mut last = self.envelope(vec![self.choice(content, None)]);
+        if self.form.includes_steps {
+            last["post"] = post;
+        }
+        let usage = self
+            .form
+            .includes_usage
+            .then(|| self.with_usage(Vec::new()));
+        [last].into_iter().chain(usage).collect()
+    }
+
+    fn join(&mut self, pieces: &[Piece], rest: &str) -> String {
+        let mut text: String = pieces
+            .iter()
+            .map(|piece| piece.text.as_str())
+            .chain([rest])
+            .collect();
+        if !text.is_empty() && std::mem::take(&mut self.form.drops_space) && text.starts_with(' ') {
+            text.remove(0);
+        }
+        text
+    }
+
+    fn choice(&self, (field, content): (&str, Value), logprobs: Option<Value>) -> Value {
+        let finish_reason = self
+            .completion
+            .as_ref()
+            .map(|completion| completion.finish_reason);
+        json!({"index": 0, field: content, "logprobs": logprobs, "finish_reason": finish_reason})
+    }
+
+    fn envelope(&self, choices: Vec<Value>) -> Value {
+        let object = match self.form.endpoint {
+            Endpoint::Completions => "text_completion",
+            Endpoint::Chat if self.form.is_streamed => "chat.completion.chunk",
+            Endpoint::Chat => "chat.completion",
+        };
+        let mut envelope = json!({
+            "id": self.id, "object": object, "created": self.created, "model": self.model.name, "choices": choices,
+        });
+        if self.form.includes_usage {
+            envelope["usage"] = Value::Null;
+        }
+        envelope
+    }
+
+    fn with_usage(&self, choices: Vec<Value>) -> Value {
+        let mut envelope = self.envelope(choices);
+        envelope["usage"] = json!(self.completion.as_ref().map(|completion| {
+            let (prompt, generated) = (completion.prompt_tokens, completion.tokens.len());
+            json!({
+                "prompt_tokens": prompt, "completion_tokens": generated, "total_tokens": prompt + generated,
+                "prompt_tokens_details": {"cached_tokens": self.cached_tokens},
+            })
+        }));
+        envelope
+    }
+}
+
+pub fn unix_time() -> u64 {
+    SystemTime::UNIX_EPOCH
+        .elapsed()
+        .map_or(0, |time| time.as_secs())
+}

@@ -1,0 +1,47 @@
+//! The field `post` of a stream's chunks: how each token came about, and what the server saw.
+
+use serde_json::{Value, json};
+
+use crate::api::{Offer, Report};
+use crate::speculate::{Origin, Piece};
+use crate::{Completion, Result};
+
+pub fn describe(offer: &Offer, report: &Report) -> Result<Value> {
+    let tokens = |pieces: &[Piece]| {
+        pieces
+            .iter()
+            .map(|piece| token(offer, piece))
+            .collect::<Result<Vec<_>>>()
+    };
+    Ok(match report {
+        Report::Progress(_) => Value::Null,
+        Report::Began { layout, .. } => json!({
+            "event": "begin", "kept": layout.kept, "prompt_rows": layout.prompt_rows,
+            "drafts": layout.shape.drafts, "depth": layout.shape.depth, "sampled": layout.sampled,
+        }),
+        Report::Step { pieces, bytes } => {
+            json!({"event": "step", "tokens": tokens(pieces)?, "bytes": bytes})
+        }
+        Report::Rest { pieces, text } => {
+            json!({"event": "rest", "tokens": tokens(pieces)?, "text": text})
+        }
+    })
+}
+
+pub fn summarise(completion: &Completion) -> Value {
+    json!({
+        "event": "end", "steps": completion.steps, "accepted": completion.accepted,
+        "rejections": completion.rejections, "seconds": completion.seconds, "bytes": completion.bytes,
+    })
+}
+
+fn token(offer: &Offer, Piece { verdict, text }: &Piece) -> Result<Value> {
+    Ok(match verdict.origin {
+        Origin::Accepted(_) => json!({"text": text, "origin": "accepted"}),
+        Origin::Final => json!({"text": text, "origin": "added"}),
+        Origin::Corrected(draft) => {
+            let draft = offer.tokenizer.bytes(draft)?;
+            json!({"text": text, "origin": "corrected", "draft": String::from_utf8_lossy(&draft)})
+        }
+    })
+}

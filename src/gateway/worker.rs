@@ -1,0 +1,153 @@
+//! The thread that owns the connection. It runs requests in turn, and keeps warm between them.
+
+use std::sync::{Arc, Weak};
+use std::time::{Duration, Instant};
+
+use super::Shared;
+use super::ask::Model;
+use super::queue::{Entry, Queue, Update};
+use crate::api::Report;
+use crate::{Bytes, Client, Completion, Error, Result};
+
+/// How often to look at an idle connection. A request that follows within this finds no
+/// preprocessing in its way.
+const TICK: Duration = Duration::from_millis(100);
+/// The pause between two tries to connect doubles from the first of these to the second.
+const PAUSES: [Duration; 2] = [Duration::from_millis(500), Duration::from_secs(10)];
+
+struct Worker {
+    client: Client,
+    /// The digest of the chat whose cache is kept.
+    chat: Option<blake3::Hash>,
+    has_ordered_stock: bool,
+    last_request: Instant,
+    last_try: Instant,
+    pause: Duration,
+}
+
+/// Runs until the gateway is dropped.
+pub fn run(client: Client, gateway: &Weak<Shared>, queue: &Queue) {
+    let mut worker = Worker {
+        client,
+        chat: None,
+        has_ordered_stock: false,
+        last_request: Instant::now(),
+        last_try: Instant::now(),
+        pause: PAUSES[0],
+    };
+    while let (entry, Some(gateway)) = (queue.next(TICK), gateway.upgrade()) {
+        match entry {
+            Some(entry) => worker.serve(&gateway, entry),
+            None => worker.keep_warm(&gateway),
+        }
+    }
+}
+
+impl Worker {
+    fn serve(&mut self, gateway: &Shared, mut entry: Entry) {
+        gateway.metrics.stocked.set(0);
+        // Whatever does not continue the kept chat drops it, so nobody gets two guesses at it.
+        let (kept, turn) = (self.chat.take(), entry.order.turn.take());
+        entry.order.task.keeps_cache = turn.is_some();
+        entry.order.task.continues = turn.as_ref().is_some_and(|turn| turn.follows(kept));
+        let result = self.generate(gateway, &entry);
+        let outcome = match &result {
+            Ok(_) if entry.is_wanted() => "completed",
+            Ok(_) => "cancelled",
+            Err(_) => "failed",
+        };
+        match &result {
+            Ok(completion) => {
+                let turn = turn.filter(|_| entry.is_wanted());
+                self.chat = turn.map(|turn| turn.with_answer(&completion.text));
+                count(gateway, completion);
+                let (steps, seconds) = (completion.steps, completion.seconds.total);
+                tracing::info!(outcome, steps, seconds, "served a request");
+            }
+            Err(cause) => tracing::warn!(outcome, "{cause}"),
+        }
+        gateway.metrics.count_generation(outcome);
+        entry.tell(Update::End(result));
+        (self.last_request, self.has_ordered_stock) = (Instant::now(), false);
+    }
+
+    fn generate(&mut self, gateway: &Shared, entry: &Entry) -> Result<Completion> {
+        if self.client.loss().is_some() {
+            self.reconnect(gateway)?;
+        }
+        if entry.order.terms != self.client.offer().terms {
+            return Err(Error::Connection(
+                "the server now has another model or other terms; send the request again".into(),
+            ));
+        }
+        let (metrics, mut since) = (&gateway.metrics, Some(entry.since));
+        metrics.connected.set(1);
+        self.client.run(&entry.order.task, &mut |report| {
+            match report {
+                Report::Progress(_) => return,
+                Report::Began { shared, .. } => metrics.count_tokens("cached", shared),
+                _ => {
+                    if let Some(since) = since.take_if(|_| matches!(report, Report::Step { .. })) {
+                        metrics.first_token.observe(since.elapsed().as_secs_f64());
+                    }
+                }
+            }
+            entry.tell(Update::Report(report));
+        })
+    }
+
+    fn keep_warm(&mut self, gateway: &Shared) {
+        let loss = self.client.loss();
+        gateway.metrics.connected.set(loss.is_none().into());
+        let Some(loss) = loss else {
+            // A failure closes the connection, which the next look finds.
+            let is_stocked = self.stock_up().unwrap_or(false);
+            return gateway.metrics.stocked.set(is_stocked.into());
+        };
+        gateway.metrics.stocked.set(0);
+        // Each return costs the server a stock, so a gateway that nobody uses stays away. One that
+        // is unready keeps trying, as it may get no request until it is ready.
+        let is_down = gateway.outage.lock().is_some();
+        let is_wanted = is_down || self.last_request.elapsed() < gateway.options.warm_time;
+        if is_wanted && self.last_try.elapsed() >= self.pause && !*gateway.is_draining.borrow() {
+            match self.reconnect(gateway) {
+                Ok(()) => tracing::info!("connected again after: {loss}"),
+                Err(cause) if !is_down => tracing::warn!("{cause} (the gateway keeps trying)"),
+                Err(_) => {}
+            }
+        }
+    }
+
+    /// Returns whether the stock is full.
+    fn stock_up(&mut self) -> Result<bool> {
+        if !std::mem::replace(&mut self.has_ordered_stock, true) {
+            self.client.order_stock()?;
+        }
+        let is_stocked = self.client.is_stocked()?;
+        if is_stocked {
+            self.pause = PAUSES[0];
+        }
+        Ok(is_stocked)
+    }
+
+    fn reconnect(&mut self, gateway: &Shared) -> Result<()> {
+        let mut unused = Bytes::default();
+        self.client.meter(&mut unused);
+        gateway.metrics.count_bytes(unused.sent, unused.received);
+
+        let client = self.client.another();
+        (self.last_try, self.pause) = (Instant::now(), PAUSES[1].min(2 * self.pause));
+        *gateway.outage.lock() = client.as_ref().err().cloned();
+        (self.client, self.chat, self.has_ordered_stock) = (client?, None, false);
+        let model = Model::new(self.client.offer().clone(), &gateway.options);
+        *gateway.model.lock() = Arc::new(model);
+        Ok(())
+    }
+}
+
+fn count(Shared { metrics, .. }: &Shared, completion: &Completion) {
+    metrics.count_tokens("prompt", completion.prompt_tokens);
+    metrics.count_tokens("generated", completion.tokens.len());
+    metrics.count_drafts(completion.accepted, completion.rejections);
+    metrics.count_bytes(completion.bytes.sent, completion.bytes.received);
+}

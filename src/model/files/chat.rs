@@ -1,0 +1,89 @@
+//! A model's chat template, from where `transformers` saves it.
+
+use serde::{Deserialize, Serialize};
+use serde_json::Value;
+
+use super::source::Source;
+use super::{read_json, read_text};
+use crate::{Observer, Result};
+
+const TEMPLATE: &str = "chat_template.jinja";
+const CONFIG: &str = "tokenizer_config.json";
+
+/// How a model wants a chat written. It is public: the server sends it to every client.
+#[derive(Clone, Default, Serialize, Deserialize)]
+pub struct ChatFormat {
+    /// In Jinja.
+    pub template: Option<String>,
+    pub bos_token: Option<String>,
+    pub eos_token: Option<String>,
+}
+
+impl ChatFormat {
+    /// That of a folder or a Hugging Face model. The default if it has none.
+    pub fn load(model: &str, observer: &Observer) -> Result<Self> {
+        let source = Source::open(model, observer)?;
+        // The configuration comes last, so that a cache that has it needs no more network calls.
+        if source.on_disk(CONFIG).is_none()
+            && let Err(cause) =
+                (source.first_of(&[TEMPLATE])).and_then(|_| source.first_of(&[CONFIG]))
+        {
+            tracing::warn!("serving no chat template: {cause}");
+        }
+        let config = source.on_disk(CONFIG).map(|path| read_json(&path));
+        let config: Value = config.transpose()?.unwrap_or_default();
+        let own_file = source.on_disk(TEMPLATE).map(|path| read_text(&path));
+        let token = |name: &str| {
+            let token = &config[name];
+            token
+                .as_str()
+                .or(token["content"].as_str())
+                .map(String::from)
+        };
+        Ok(Self {
+            template: own_file.transpose()?.or_else(|| default_template(&config)),
+            bos_token: token("bos_token"),
+            eos_token: token("eos_token"),
+        })
+    }
+}
+
+/// A model has one template, or a list of named ones.
+fn default_template(config: &Value) -> Option<String> {
+    let template = match &config["chat_template"] {
+        Value::Array(all) => &all.iter().find(|one| one["name"] == "default")?["template"],
+        one => one,
+    };
+    template.as_str().map(String::from)
+}
+
+#[cfg(test)]
+mod tests {
+    use std::sync::Arc;
+
+    use super::*;
+
+    #[test]
+    fn the_template_is_found_in_each_of_its_places() {
+        let folder = tempfile::tempdir().unwrap();
+        let load = |file: &str, text: &str| {
+            std::fs::write(folder.path().join(file), text).unwrap();
+            let quiet: Observer = Arc::new(|_| {});
+            ChatFormat::load(folder.path().to_str().unwrap(), &quiet)
+        };
+        assert_eq!(load("other", "").unwrap().template, None);
+        let format = load(
+            CONFIG,
+            r#"{"chat_template": "a", "eos_token": {"content": "."}}"#,
+        )
+        .unwrap();
+        assert_eq!(
+            [format.template.unwrap(), format.eos_token.unwrap()],
+            ["a", "."]
+        );
+        let list = r#"{"chat_template": [{"name": "rag", "template": "b"}, {"name": "default", "template": "c"}]}"#;
+        assert_eq!(load(CONFIG, list).unwrap().template.unwrap(), "c");
+        assert_eq!(load(TEMPLATE, "\u{feff}d").unwrap().template.unwrap(), "d");
+        assert!(load(CONFIG, "{").is_err());
+    }
+}

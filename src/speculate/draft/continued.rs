@@ -1,0 +1,62 @@
+//! Starting a new text on the slots of an old one.
+
+use super::Drafting;
+
+impl Drafting {
+    /// Goes on with `prompt`, whose first `shared` tokens have slots, and adds `rows` slots for the
+    /// rest and its padding. Whatever followed the shared tokens dies, as rejected drafts do.
+    ///
+    /// Returns `None`, with nothing changed, if the slots do not hold those tokens.
+    pub fn continue_with(&mut self, prompt: &[u32], shared: usize, rows: usize) -> Option<()> {
+        let (old, new) = prompt.split_at(shared);
+        // The root's text lacks the drafts that the last step accepted.
+        let (settled, accepted) = old.split_at(shared.min(self.text_len));
+        let last = (self.slots.ancestors(self.root)).nth(self.text_len - settled.len())?;
+        let mut slot =
+            (accepted.iter()).try_fold(last, |slot, &token| self.slots.child(slot, token))?;
+        if self.slots.text(slot) != old {
+            return None;
+        }
+        for _ in new.len()..rows {
+            self.slots.push(prompt[0], None);
+        }
+        for &token in new {
+            slot = self.slots.push(token, Some(slot));
+        }
+        (self.root, self.text_len) = (slot, prompt.len());
+        Some(())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn new_rows_see_the_shared_tokens_and_nothing_else_of_the_old_text() {
+        // Slots: padding, the prompt 1 2 3, and the drafts 4 5.
+        let old = || {
+            let mut drafting = Drafting::new(None, 10, &[1, 2, 3], 4);
+            drafting.slots.push(4, Some(3));
+            drafting.slots.push(5, Some(4));
+            drafting
+        };
+        for (prompt, seen) in [
+            (&[1, 9][..], &[1, 7][..]),
+            (&[1, 2, 3, 9], &[1, 2, 3, 7]),
+            (&[1, 2, 3, 4, 9], &[1, 2, 3, 4, 7]),
+        ] {
+            let mut drafting = old();
+            drafting.continue_with(prompt, prompt.len() - 1, 2).unwrap();
+            let rows = drafting.slots.rows(6..8, 10, 10);
+            let visible = |row: usize| -> Vec<usize> {
+                let slots = 0..rows.visible[row].len();
+                slots.filter(|&slot| rows.visible[row][slot]).collect()
+            };
+            assert_eq!((visible(0), visible(1)), (vec![6], seen.to_vec()));
+            assert_eq!(rows.positions, [0, prompt.len() as u32 - 1]);
+        }
+        assert!(old().continue_with(&[1, 7, 9], 2, 2).is_none());
+        assert!(old().continue_with(&[1, 2, 3, 5, 9], 4, 2).is_none());
+    }
+}

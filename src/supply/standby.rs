@@ -1,0 +1,24 @@
+//! Filling the stock while no request runs.
+
+use std::mem::take;
+
+use super::{Demand, Stock};
+
+impl Stock {
+    /// Orders for operations that may never run, unless the stock has enough: all their RLWE
+    /// products, and their OTs as far as the horizon. Whichever operations come next use them.
+    pub fn stand_by(&mut self, mut operations: Vec<Demand>) {
+        let (mut triples, mut linears) = (Demand::default(), Demand::default());
+        for operation in &mut operations {
+            (triples.attention_rows).extend(take(&mut operation.attention_rows));
+            (linears.linear_rows).extend(take(&mut operation.linear_rows));
+        }
+        // Triples first: a request that comes early has none, but may have linear rows left.
+        for operations in [vec![triples], vec![linears], operations] {
+            // Advancing uses up one operation, so the first needs nothing.
+            self.expect([Demand::default()].into_iter().chain(operations));
+            self.advance();
+        }
+        self.expect([]);
+    }
+}
