@@ -1,6 +1,7 @@
 //! Private text generation between two parties, made fast by speculative decoding.
 
 mod actors;
+mod align;
 mod api;
 mod bench;
 mod crypto;
@@ -17,6 +18,7 @@ mod supply;
 mod threads;
 
 pub use actors::{Bytes, Completion, Seconds};
+pub use align::{AlignOptions, Alignment, align};
 pub use api::{Client, ClientOptions, Limits, Monitor, Server, ServerOptions};
 #[cfg(feature = "kernels")]
 #[doc(hidden)]

@@ -42,6 +42,15 @@ pub enum Progress {
         /// Parts in all.
         total: usize,
     },
+    /// Part of a stage of alignment is done.
+    Align {
+        /// What is being done.
+        stage: &'static str,
+        /// Parts so far, those of an interrupted run included.
+        done: usize,
+        /// Parts in all.
+        total: usize,
+    },
     /// A verification ended.
     Step {
         /// This request's verifications so far.

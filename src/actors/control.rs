@@ -1,8 +1,10 @@
-//! The messages of the control lane: a 32-bit length, then JSON. They hold public facts only.
+//! The messages of the control lane: a 32-bit length, then JSON. They hold public facts only,
+//! or the prompts that a client has chosen to ask in the clear.
 
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
+use super::errand::{Allowance, OfferedDrafter};
 use crate::model::files::ChatFormat;
 use crate::model::{Architecture, Scales};
 use crate::net::{Lane, Role};
@@ -25,6 +27,12 @@ pub struct Hello {
     pub disclosure: Disclosure,
     /// The public model that the server suggests.
     pub drafter: Option<String>,
+    /// A drafter that the server hands out, which goes before the one that it suggests.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub offer: Option<OfferedDrafter>,
+    /// The plaintext queries that it answers, if any.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub queries: Option<Allowance>,
     /// The server's limits on a text's positions and on the rows that a step verifies.
     pub max_context: usize,
     pub max_step_rows: usize,
@@ -42,6 +50,10 @@ pub enum Order {
     Probe(usize),
     /// From the client, between requests: start on the next one's preprocessing.
     Stock,
+    /// From the client, between requests: answer the batch of plaintext queries that follows.
+    Ask,
+    /// From the client, between requests: send a piece of one of the offered drafter's files.
+    Fetch { file: usize, offset: u64 },
     /// From the client: run the prompt and the first step.
     Begin(Layout),
     /// From the client: run one more step.
@@ -88,13 +100,20 @@ pub fn send(lane: &Lane, message: &impl Serialize) -> Result<usize> {
 
 /// Waits for a message from `sender`, and returns it with its bytes.
 pub fn receive<T: DeserializeOwned>(lane: &mut Lane, sender: Role) -> Result<(T, usize)> {
+    receive_at_most(lane, MAX_LENGTH[sender as usize])
+}
+
+pub(super) fn receive_at_most<T: DeserializeOwned>(
+    lane: &mut Lane,
+    most: usize,
+) -> Result<(T, usize)> {
     let length = lane
         .reader
         .receive(LENGTH_BYTES)?
         .iter()
         .rev()
         .fold(0, |length, &byte| length << 8 | usize::from(byte));
-    if length > MAX_LENGTH[sender as usize] {
+    if length > most {
         return Err(Error::Protocol(format!(
             "a control message of {length} bytes"
         )));

@@ -2,7 +2,7 @@
 
 use actix::{Actor, Handler, Message, SyncContext};
 
-use super::{Order, control, probe};
+use super::{Crew, Order, control, probe};
 use crate::Result;
 use crate::net::{Connection, Direction, Lane, Role, Trace};
 
@@ -25,6 +25,21 @@ pub struct Tell(pub Order);
 #[rtype("Result<Order>")]
 pub struct Listen;
 
+/// Lends the lane, and the thread, to some work between requests.
+struct Lend<T>(Work<T>);
+
+type Work<T> = Box<dyn FnOnce(&mut Lane) -> Result<T> + Send>;
+
+impl Crew {
+    /// Runs `work`, which may block, with the control lane.
+    pub async fn on_control<T: Send + 'static>(
+        &self,
+        work: impl FnOnce(&mut Lane) -> Result<T> + Send + 'static,
+    ) -> Result<T> {
+        self.link.send(Lend(Box::new(work))).await?
+    }
+}
+
 impl Link {
     pub fn new(connection: Connection, lane: Lane, role: Role, trace: Option<Trace>) -> Self {
         Self {
@@ -40,7 +55,9 @@ impl Link {
         match order {
             Order::Begin(_) => self.step = 0,
             Order::Step => self.step += 1,
-            Order::End | Order::Keep | Order::Stock | Order::Probe(_) => {}
+            Order::End | Order::Keep | Order::Stock => {}
+            // These belong to no step.
+            Order::Probe(_) | Order::Ask | Order::Fetch { .. } => return Ok(()),
         }
         self.trace
             .as_ref()
@@ -58,6 +75,18 @@ impl Handler<Tell> for Link {
     fn handle(&mut self, Tell(order): Tell, _: &mut Self::Context) -> Result<()> {
         let bytes = control::send(&self.lane, &order)?;
         self.record(order, Direction::Sent, bytes)
+    }
+}
+
+impl<T: 'static> Message for Lend<T> {
+    type Result = Result<T>;
+}
+
+impl<T: 'static> Handler<Lend<T>> for Link {
+    type Result = Result<T>;
+
+    fn handle(&mut self, Lend(work): Lend<T>, _: &mut Self::Context) -> Result<T> {
+        work(&mut self.lane)
     }
 }
 

@@ -7,6 +7,7 @@ mod completion;
 pub mod control;
 mod crew;
 mod drafter;
+pub mod errand;
 mod forward;
 mod generation;
 mod link;

@@ -1,7 +1,7 @@
 //! The prompt's owner.
 
 mod backstage;
-mod dial;
+pub(super) mod dial;
 mod kept;
 mod offer;
 mod resume;
@@ -15,6 +15,7 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
+use super::download::servers_drafter;
 use super::policy::Policy;
 use super::server::check_limit;
 use crate::actors::{Hello, Side, control};
@@ -99,10 +100,14 @@ impl Client {
             )
         })?;
         let drafter = offer.policy.needs_drafter().then(|| {
-            let name = options.public_model.as_ref().or(hello.drafter.as_ref()).ok_or_else(|| {
+            let name = match &options.public_model {
+                Some(name) => Some(name.clone()),
+                None => servers_drafter(&hello, &mut lanes.control, observer)?,
+            };
+            let name = name.ok_or_else(|| {
                 Error::Input("the private model has no known drafter; name one with --public-model, or use --draft-length 0".into())
             })?;
-            DraftModel::load(name, &offer.tokenizer, observer).map(|model| model.with_copying(options.copying))
+            DraftModel::load(&name, &offer.tokenizer, observer).map(|model| model.with_copying(options.copying))
         });
         let side = Side::Client {
             circuit: offer.circuit.clone(),

@@ -1,5 +1,8 @@
 //! The model's owner.
 
+mod desk;
+mod errands;
+mod handout;
 mod limits;
 mod monitor;
 mod roster;
@@ -11,6 +14,7 @@ pub use monitor::Monitor;
 
 use std::io;
 use std::net::TcpListener;
+use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -21,11 +25,14 @@ use crate::crypto::Prg;
 use crate::gpu::GpuOptions;
 use crate::metrics::{Metrics, Snapshot};
 use crate::model::files::ChatFormat;
+use crate::model::plain::Query;
 use crate::model::{Model, PrivateModel};
 use crate::net::{LINGER, Lobby};
 use crate::{
     AccessToken, Disclosure, Error, Observer, Result, ServerAccess, TlsIdentity, Trace, threads,
 };
+use desk::Desk;
+use handout::Handout;
 use roster::{Activity, Roster};
 
 /// How long to wait when the system cannot take a connection, as when it is out of descriptors.
@@ -41,6 +48,13 @@ pub struct ServerOptions {
     pub private_model: String,
     /// The drafter to suggest to clients, in place of the private model's known partner.
     pub public_model: Option<String>,
+    /// A folder with a drafter to hand to clients that name none. It must not be secret.
+    pub offered_drafter: Option<PathBuf>,
+    /// The tokens that plaintext queries may get from this server, for all clients together.
+    /// With 0 it answers none.
+    pub query_tokens: usize,
+    /// The most of the likeliest tokens that such a query may get at each position.
+    pub query_top_k: usize,
     /// A public name for these weights. A client resumes a text only under the same one.
     pub label: String,
     /// What clients may learn.
@@ -61,6 +75,8 @@ pub struct Server {
     model: Arc<PrivateModel>,
     tokenizer: Arc<str>,
     chat: Arc<ChatFormat>,
+    desk: Option<Arc<Desk>>,
+    handout: Option<Arc<Handout>>,
     options: Arc<ServerOptions>,
     shared: Arc<Shared>,
 }
@@ -79,9 +95,18 @@ impl Server {
     /// Reads the model, downloading it if need be, finds its fixed-point scales and encodes it.
     pub fn load(options: ServerOptions, observer: &Observer) -> Result<Self> {
         options.limits.validate()?;
+        let top_k = options.query_top_k as u64;
+        check_limit(
+            "likeliest tokens a query",
+            top_k,
+            1..=Query::MAX_TOP_K as u64,
+        )?;
         let device = options.gpu.open()?;
         let model = Model::open(&options.private_model, observer)?;
         let chat = ChatFormat::load(&options.private_model, observer)?;
+        let offered = options.offered_drafter.as_ref();
+        let handout = offered.map(|folder| Handout::open(folder, &model, observer));
+        let handout = handout.transpose()?.map(Arc::new);
         let private = PrivateModel::load(&model, device, observer)?;
         let shared = Shared {
             access: Arc::new(options.access.clone()).into(),
@@ -93,6 +118,8 @@ impl Server {
         shared.metrics.set_device(private.device.name());
         Ok(Self {
             model: Arc::new(private),
+            desk: Desk::open(&model, &options, observer)?.map(Arc::new),
+            handout,
             tokenizer: model.tokenizer_json.into(),
             chat: chat.into(),
             options: options.into(),
@@ -186,6 +213,8 @@ impl Server {
                 .public_model
                 .clone()
                 .or_else(|| architecture.partner().map(String::from)),
+            offer: self.handout.as_ref().map(|handout| handout.offer),
+            queries: self.desk.as_ref().map(|desk| desk.allowance()),
             max_context: self.options.limits.context,
             max_step_rows: self.options.limits.step_rows,
             horizon: self.options.limits.preprocessing_mib << 20,
@@ -199,6 +228,9 @@ impl Default for ServerOptions {
         Self {
             private_model: "openai-community/gpt2".into(),
             public_model: None,
+            offered_drafter: None,
+            query_tokens: 0,
+            query_top_k: 5,
             label: String::new(),
             disclosure: Disclosure::default(),
             trace: None,

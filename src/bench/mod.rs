@@ -1,6 +1,7 @@
 //! Benchmarks on the real protocols, after the experiments of the POST paper.
 
 mod acceptance;
+mod alignment;
 mod block;
 mod decode;
 #[cfg(feature = "kernels")]
@@ -14,6 +15,7 @@ mod sampling;
 
 pub use report::Report;
 
+use std::path::PathBuf;
 use std::str::FromStr;
 use std::sync::Arc;
 
@@ -39,6 +41,8 @@ pub enum Experiment {
     Sampling,
     /// One block of a given shape, with random weights.
     Block,
+    /// The acceptance ratio in the clear, and its course in runs of [`align`](crate::align()).
+    Acceptance,
 }
 
 /// What a benchmark runs on. Both parties run in this process.
@@ -57,6 +61,10 @@ pub struct BenchOptions {
     pub network: Option<Network>,
     /// The width, heads and inner width of [`Experiment::Block`].
     pub block: [usize; 3],
+    /// A drafter that [`Experiment::Acceptance`] compares the other with.
+    pub baseline: Option<String>,
+    /// Folders of aligned drafters whose records it plots, in place of the drafter's own.
+    pub records: Vec<PathBuf>,
 }
 
 /// A link and its name in the tables.
@@ -79,10 +87,12 @@ pub fn bench(options: &BenchOptions, observer: &Observer) -> Result<Report> {
             &mut report,
         )?;
     }
-    if options
-        .experiments
-        .iter()
-        .all(|&experiment| experiment == Experiment::Block)
+    if wanted(Experiment::Acceptance) {
+        alignment::run(options, observer, &mut report)?;
+    }
+    if ![Experiment::Length, Experiment::Decode, Experiment::Sampling]
+        .into_iter()
+        .any(wanted)
     {
         return Ok(report);
     }
@@ -141,6 +151,8 @@ impl Default for BenchOptions {
             max_tokens: 48,
             network: None,
             block: [768, 12, 3072],
+            baseline: None,
+            records: Vec::new(),
         }
     }
 }
@@ -154,8 +166,9 @@ impl FromStr for Experiment {
             "decode" => Ok(Self::Decode),
             "sampling" => Ok(Self::Sampling),
             "block" => Ok(Self::Block),
+            "acceptance" => Ok(Self::Acceptance),
             _ => Err(Error::Input(format!(
-                "{text:?} is not an experiment; use length, decode, sampling or block"
+                "{text:?} is not an experiment; use length, decode, sampling, block or acceptance"
             ))),
         }
     }

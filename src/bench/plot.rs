@@ -41,6 +41,15 @@ impl Plot {
             (most.0.max(point.0), most.1.max(point.1))
         });
 
+        // Lines that keep far from zero would look flat above it. The room on top is the legend's.
+        let least = points().map(|point| point.1).fold(top, f64::min);
+        let heights = if least > top / 2.0 {
+            let span = (top - least).max(top / 20.0);
+            least - 0.1 * span..top + 0.5 * span
+        } else {
+            0.0..top * 1.08
+        };
+
         let area = SVGBackend::with_string(svg, (720, 420)).into_drawing_area();
         area.fill(&WHITE)?;
         let mut chart = ChartBuilder::on(&area);
@@ -49,7 +58,7 @@ impl Plot {
             .margin(16)
             .x_label_area_size(44)
             .y_label_area_size(56);
-        let mut chart = chart.build_cartesian_2d(left..right, 0.0..top * 1.08)?;
+        let mut chart = chart.build_cartesian_2d(left..right, heights)?;
         let number = |value: &f64| ((value * 100.0).round() / 100.0).to_string();
         let mut mesh = chart.configure_mesh();
         mesh.x_desc(self.axes[0])

@@ -1,14 +1,14 @@
 //! A benchmark's results: tables to print, and files to keep.
 
 use std::fmt;
-use std::io::Write;
 use std::path::Path;
 
 use serde::Serialize;
 use serde_json::{Value, json};
 
 use super::plot::Plot;
-use crate::{Error, Result};
+use crate::Result;
+use crate::model::files::{unwritable, write_file};
 
 /// The tables and plots of a benchmark. It displays as Markdown.
 #[derive(Default)]
@@ -31,10 +31,12 @@ impl Report {
     pub fn write(&self, folder: &Path) -> Result<()> {
         let json =
             json!({"version": 1, "threads": rayon::current_num_threads(), "tables": self.tables});
-        write_file(folder, "bench.json", &format!("{json:#}\n"))?;
+        std::fs::create_dir_all(folder).map_err(|cause| unwritable(folder, cause))?;
+        let write = |name: &str, text: String| write_file(&folder.join(name), text.as_bytes());
+        write("bench.json", format!("{json:#}\n"))?;
         self.plots
             .iter()
-            .try_for_each(|plot| write_file(folder, &format!("{}.svg", plot.name), &plot.svg()?))
+            .try_for_each(|plot| write(&format!("{}.svg", plot.name), plot.svg()?))
     }
 }
 
@@ -112,21 +114,4 @@ impl fmt::Display for Table {
         }
         Ok(())
     }
-}
-
-fn write_file(folder: &Path, name: &str, text: &str) -> Result<()> {
-    let (path, partial) = (folder.join(name), folder.join(format!(".{name}.partial")));
-    let write = || {
-        std::fs::create_dir_all(folder)?;
-        let mut file = std::fs::File::create(&partial)?;
-        file.write_all(text.as_bytes())?;
-        file.sync_all()?;
-        std::fs::rename(&partial, &path)
-    };
-    write().map_err(|cause| {
-        Error::System(format!(
-            "cannot write {} ({cause}); free some space or choose another --out",
-            path.display()
-        ))
-    })
 }

@@ -3,7 +3,7 @@
 use std::path::PathBuf;
 
 use clap::{ArgMatches, Args, Command, FromArgMatches};
-use post_runtime::{BenchOptions, Error, Result};
+use post_runtime::{BenchOptions, Error, Experiment, Result};
 
 use super::console::Console;
 use super::output::Output;
@@ -18,13 +18,14 @@ pub const FLAGS: &[&str] = &[
     "public-model",
     "disclosure",
     "network",
+    "gpu",
     "threads",
     "log-level",
 ];
 
 #[derive(Args)]
 struct Arguments {
-    /// length, decode, sampling or block [default: the first three]
+    /// length, decode, sampling, block or acceptance [default: the first three]
     #[arg(value_name = "EXPERIMENT")]
     experiments: Vec<String>,
     /// A folder for bench.json and the plots
@@ -33,15 +34,21 @@ struct Arguments {
     /// A set of prompts to count acceptance on, as JSON Lines; repeatable [default: three built in]
     #[arg(long, value_name = "FILE")]
     prompts: Vec<PathBuf>,
-    /// The prompts to take from each set
-    #[arg(long, value_name = "N", default_value_t = 4, value_parser = clap::value_parser!(u32).range(1..))]
-    count: u32,
+    /// The prompts to take from each set [default: 4, and all for acceptance alone]
+    #[arg(long, value_name = "N", value_parser = clap::value_parser!(u32).range(1..))]
+    count: Option<u32>,
     /// The tokens to generate for each prompt
     #[arg(long, value_name = "N", default_value_t = 48, value_parser = clap::value_parser!(u32).range(1..))]
     max_tokens: u32,
     /// The shape of the block experiment [default: 768,12,3072]
     #[arg(long, value_name = "WIDTH,HEADS,INNER")]
     shape: Option<String>,
+    /// A drafter that acceptance is compared with, on the same answers
+    #[arg(long, value_name = "ID|DIR")]
+    baseline: Option<String>,
+    /// A folder that `align` wrote, whose α to plot; repeatable [default: the drafter's]
+    #[arg(long, value_name = "DIR")]
+    record: Vec<PathBuf>,
 }
 
 pub fn command() -> Command {
@@ -89,11 +96,23 @@ impl Arguments {
                 .map(|name| name.parse())
                 .collect::<Result<_>>()?;
         }
-        if !self.prompts.is_empty() {
+        (options.baseline, options.records) = (self.baseline.clone(), self.record.clone());
+        if !options.experiments.contains(&Experiment::Acceptance)
+            && (self.baseline.is_some() || !self.record.is_empty())
+        {
+            return Err(Error::Input(
+                "--baseline and --record are for one experiment only; run `bench acceptance`"
+                    .into(),
+            ));
+        }
+        let is_alone = options.experiments == [Experiment::Acceptance];
+        let count = self.count.unwrap_or(if is_alone { u32::MAX } else { 4 });
+        // Records alone are plotted with no model loaded.
+        if !self.prompts.is_empty() || (is_alone && !self.record.is_empty()) {
             let set = |path: &PathBuf| {
                 let texts = prompts::from_json_lines(path)?
                     .into_iter()
-                    .take(self.count as usize)
+                    .take(count as usize)
                     .map(|prompt| prompt.text);
                 Ok((
                     path.file_stem()

@@ -5,9 +5,9 @@
 
 use std::io::{self, IsTerminal, Write};
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
-use indicatif::{DecimalBytes, ProgressBar, ProgressStyle};
+use indicatif::{DecimalBytes, HumanDuration, ProgressBar, ProgressStyle};
 use parking_lot::Mutex;
 use post_runtime::{Observer, Progress};
 
@@ -32,6 +32,16 @@ struct State {
     max_tokens: usize,
     bar: Option<(&'static str, ProgressBar)>,
     last_announced: String,
+    stage: Option<Stage>,
+}
+
+/// A long piece of work, since it was first heard of.
+struct Stage {
+    name: &'static str,
+    total: usize,
+    start: (Instant, usize),
+    /// The tenths that were done at its last line, if there is no terminal for a bar.
+    announced: Option<usize>,
 }
 
 impl Console {
@@ -113,7 +123,36 @@ impl State {
                 self.line(&format!("measuring {name}"));
                 self.last_announced = name.into();
             }
+            Progress::Align { stage, done, total } => self.advance(stage, done, total),
             _ => {}
+        }
+    }
+
+    /// Shows the time left, going by the pace of this run alone: it may have resumed another.
+    fn advance(&mut self, name: &'static str, done: usize, total: usize) {
+        self.stage
+            .take_if(|stage| (stage.name, stage.total) != (name, total));
+        let stage = self.stage.get_or_insert(Stage {
+            name,
+            total,
+            start: (Instant::now(), done),
+            announced: None,
+        });
+        let left = match (
+            done.saturating_sub(stage.start.1),
+            total.saturating_sub(done),
+        ) {
+            (0, _) | (_, 0) => String::new(),
+            (since, left) => {
+                let time = stage.start.0.elapsed().mul_f64(left as f64 / since as f64);
+                format!(", {} left", HumanDuration(time))
+            }
+        };
+        let tenths = Some(10 * done / total.max(1));
+        if self.is_terminal {
+            self.draw(COUNT, format!("{name}{left}"), done as u64, total as u64);
+        } else if std::mem::replace(&mut stage.announced, tenths) != tenths {
+            self.line(&format!("{name}: {done}/{total}{left}"));
         }
     }
 

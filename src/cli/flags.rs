@@ -8,12 +8,21 @@ use post_runtime::{Error, Result};
 
 use super::input::is_stdin;
 use super::settings::{ASKING, KEYS, Key, Role, Takes};
-use super::{bench, check};
+use super::{align, bench, check};
 
 const CONFIG: &str = "config";
 const PROMPT: &str = "prompt";
 const PROMPT_FILE: &str = "prompt-file";
 const PROMPTS: &str = "prompts";
+
+/// A name, its own arguments, and the settings' flags that may follow it.
+type Subcommand = (&'static str, fn() -> Command, &'static [&'static str]);
+
+const SUBCOMMANDS: [Subcommand; 3] = [
+    (align::NAME, align::command, align::FLAGS),
+    (bench::NAME, bench::command, bench::FLAGS),
+    (check::NAME, check::command, check::FLAGS),
+];
 
 const EXAMPLES: &str = "\
 Examples:
@@ -21,6 +30,7 @@ Examples:
   post-runtime --role server
   post-runtime --role gateway --connect 127.0.0.1:7400
   post-runtime check --gpu 0
+  post-runtime align --prompts public.jsonl --out aligned/
   post-runtime --role client --connect 127.0.0.1:7400 --prompt \"The doctor said\"
 
 Settings come from the defaults, then --config, then POST__SECTION__KEY variables, then flags.";
@@ -63,22 +73,40 @@ impl Flags {
 
     /// The values that a setting's flag was given, if it was used.
     pub fn values(&self, key: &Key) -> Option<Vec<String>> {
-        Some(self.0.get_many(key.flag)?.cloned().collect())
+        Some(
+            self.holder(key.flag)?
+                .get_many(key.flag)?
+                .cloned()
+                .collect(),
+        )
+    }
+
+    /// Whether a setting's flag was used.
+    pub fn has(&self, flag: &str) -> bool {
+        self.holder(flag).is_some()
     }
 
     /// Refuses flags that the role would ignore, and two readers of standard input.
     pub fn check(&self, role: Role) -> Result<()> {
+        let role = match self.subcommand() {
+            Some((align::NAME, _)) => self.role_in_alignment(role)?,
+            _ => role,
+        };
         let settings = KEYS.iter().map(|key| (key.flag, key.roles));
         let inputs = [PROMPT, PROMPT_FILE, PROMPTS].map(|flag| (flag, ASKING));
         for (flag, roles) in settings.chain(inputs) {
-            if self.0.contains_id(flag) && !roles.contains(&role) {
+            if self.has(flag) && !roles.contains(&role) {
                 return Err(Error::Input(format!(
                     "--{flag} does not apply to the role {role}; leave it out, or use --role {}",
                     either(roles)
                 )));
             }
         }
-        let prompts = self.prompt_file().or(self.prompts());
+        self.check_stdin(self.prompt_file().or(self.prompts()))
+    }
+
+    /// Refuses two readers of standard input.
+    pub fn check_stdin(&self, prompts: Option<&Path>) -> Result<()> {
         if self.config().is_some_and(is_stdin) && prompts.is_some_and(is_stdin) {
             return Err(Error::Input(
                 "settings and prompts cannot both come from standard input; put one in a file"
@@ -86,6 +114,41 @@ impl Flags {
             ));
         }
         Ok(())
+    }
+
+    /// `align` is the model's owner, or a client of its server.
+    fn role_in_alignment(&self, role: Role) -> Result<Role> {
+        let mut flags = KEYS
+            .iter()
+            .map(|key| key.flag)
+            .chain([PROMPT, PROMPT_FILE, PROMPTS]);
+        if let Some(flag) = flags.find(|flag| self.has(flag) && !align::FLAGS.contains(flag)) {
+            return Err(Error::Input(format!(
+                "--{flag} does not apply before `align`; see `align --help` for what may follow it"
+            )));
+        }
+        match (self.has("private-model"), self.has("connect")) {
+            (true, true) => Err(Error::Input(
+                "`align` asks either --private-model or the server at --connect; leave one out"
+                    .into(),
+            )),
+            (true, false) => Ok(Role::Local),
+            (false, true) => Ok(Role::Client),
+            (false, false) => Ok(role),
+        }
+    }
+
+    /// The part of the command line that has a flag: after the subcommand, or else before it.
+    fn holder(&self, flag: &str) -> Option<&ArgMatches> {
+        let after = self.subcommand().filter(|(name, _)| {
+            let mut all = SUBCOMMANDS.iter();
+            all.any(|(known, _, flags)| known == name && flags.contains(&flag))
+        });
+        let mut parts = after
+            .map(|(_, matches)| matches)
+            .into_iter()
+            .chain([&self.0]);
+        parts.find(|matches| matches.contains_id(flag))
     }
 
     fn path(&self, flag: &str) -> Option<&Path> {
@@ -110,7 +173,10 @@ fn command() -> Command {
         .version(env!("CARGO_PKG_VERSION"))
         .about(env!("CARGO_PKG_DESCRIPTION"))
         .after_help(EXAMPLES)
-        .subcommands([bench::command(), check::command()])
+        .subcommands(SUBCOMMANDS.map(|(_, command, flags)| {
+            let keys = KEYS.iter().filter(|key| flags.contains(&key.flag));
+            command().args(keys.map(argument))
+        }))
         .arg(file(CONFIG).global(true).help("A TOML file of settings"))
         .args(inputs.map(|input| input.help_heading(heading(ASKING))))
         .group(ArgGroup::new("input").args([PROMPT, PROMPT_FILE, PROMPTS]))
@@ -129,8 +195,6 @@ fn argument(key: &Key) -> Arg {
     };
     let argument = Arg::new(key.flag).long(key.flag).help(help);
     let argument = argument.help_heading(heading(key.roles));
-    let argument =
-        argument.global(bench::FLAGS.contains(&key.flag) || check::FLAGS.contains(&key.flag));
     // With hyphens allowed, a negative number reaches the check that can explain what is wrong.
     match key.takes {
         Takes::Nothing => argument

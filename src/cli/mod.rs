@@ -1,5 +1,6 @@
 //! The command line. It uses only the library's public API.
 
+mod align;
 mod bench;
 mod check;
 mod console;
@@ -46,6 +47,9 @@ fn run(flags: &Flags, console: &Console) -> Result<()> {
     let settings = Settings::load(flags, std::env::vars_os())?;
     settings.start_threads()?;
     logs::start(settings.log_level, settings.service.json_logs, console);
+    if let Some((align::NAME, arguments)) = flags.subcommand() {
+        return align::run(flags, arguments, settings, console);
+    }
     if let Some((bench::NAME, arguments)) = flags.subcommand() {
         return bench::run(arguments, settings, console);
     }

@@ -18,6 +18,11 @@ pub struct Prompt {
 }
 
 impl Prompt {
+    /// Where it came from, and its text.
+    pub fn into_named(self) -> (String, String) {
+        (self.place.unwrap_or_default(), self.text)
+    }
+
     /// Puts a failed check down to this prompt.
     pub fn blame(&self, check: Result<()>) -> Result<()> {
         match &self.place {

@@ -1,12 +1,15 @@
 //! The families of models that can be served, and a checkpoint read as one of them.
 
+use std::path::Path;
+
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
-use super::files::{Checkpoint, Tokenizer};
+use super::files::{Checkpoint, SAVED_FILES, Tokenizer, write_file};
 use super::gpt2::{EndTokens, Gpt2};
 use super::graph::{Graph, LinearNode};
 use super::ops::Ops;
+use super::plain::Parameters;
 use crate::{Error, Observer, Result};
 
 /// A model's shape. It is public: the server sends it to every client.
@@ -116,6 +119,33 @@ impl Model {
         })
     }
 
+    /// The hash of each file of weights.
+    pub fn hashes(&self) -> Result<Vec<blake3::Hash>> {
+        self.checkpoint.hashes()
+    }
+
+    /// Writes this model, with `parameters` for its weights, as `transformers` would.
+    pub fn save(&self, parameters: &Parameters, folder: &Path) -> Result<()> {
+        let mut config = self.checkpoint.config().clone();
+        for key in ["dtype", "torch_dtype"] {
+            if let Some(dtype) = config.get_mut(key) {
+                *dtype = "float32".into();
+            }
+        }
+        let tensors = parameters.iter();
+        let weights = safetensors::serialize(
+            tensors.map(|(name, tensor)| (self.stored_name(name), tensor)),
+            Some([("format".into(), "pt".into())].into()),
+        );
+        let (config, weights) = (
+            format!("{config:#}\n"),
+            weights.map_err(candle_core::Error::from)?,
+        );
+        let contents = [config.as_bytes(), self.tokenizer_json.as_bytes(), &weights];
+        let mut files = SAVED_FILES.into_iter().zip(contents);
+        files.try_for_each(|(name, bytes)| write_file(&folder.join(name), bytes))
+    }
+
     /// A matrix's weights, in their stored shape.
     pub(super) fn weights(&self, node: &LinearNode) -> Result<Vec<f32>> {
         self.tensor(&format!("{}.weight", node.name), &node.stored_shape())
@@ -136,15 +166,16 @@ impl Model {
     }
 
     fn tensor(&self, name: &str, shape: &[usize]) -> Result<Vec<f32>> {
-        // A model that was saved with its head has the rest under a prefix.
+        self.checkpoint.tensor(&self.stored_name(name), shape)
+    }
+
+    /// A model that was saved with its head has the rest under a prefix.
+    fn stored_name(&self, name: &str) -> String {
         let prefixed = format!("transformer.{name}");
-        self.checkpoint.tensor(
-            if self.checkpoint.contains(&prefixed) {
-                &prefixed
-            } else {
-                name
-            },
-            shape,
-        )
+        if self.checkpoint.contains(&prefixed) {
+            prefixed
+        } else {
+            name.into()
+        }
     }
 }

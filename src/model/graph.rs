@@ -1,7 +1,7 @@
 //! A model's layers as data, from which weights are read and formats derived.
 
 /// The layers of a model. [`Ops`](super::ops::Ops) names each by its index here.
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub struct Graph {
     /// The width of the residual stream.
     pub width: usize,
@@ -15,6 +15,7 @@ pub struct Graph {
 }
 
 /// A weight matrix, and its place in the model.
+#[derive(Clone)]
 pub struct LinearNode {
     /// Its name in the checkpoint.
     pub name: String,

@@ -10,7 +10,7 @@ mod gpt2;
 mod graph;
 mod head;
 mod ops;
-mod plain;
+pub mod plain;
 mod scales;
 mod secure;
 mod slots;

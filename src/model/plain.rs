@@ -1,4 +1,17 @@
-//! A model in float32, in the clear: for drafts, for calibration, and as the tests' reference.
+//! A model in float32, in the clear: for drafts, calibration and alignment, and as the tests'
+//! reference.
+
+mod answer;
+mod attention;
+mod batch;
+mod fused;
+mod query;
+
+pub use answer::{Reply, likeliest};
+pub use attention::softmax_in_place;
+pub use batch::Parameters;
+pub use fused::with_values;
+pub use query::{Answers, Position, Query, count_tokens};
 
 use std::collections::HashMap;
 use std::ops::Range;
@@ -10,7 +23,8 @@ use super::ops::Ops;
 use super::{Architecture, Model, Rows, Slots};
 use crate::{Error, Observer, Progress, Result};
 
-/// A model's weights in memory.
+/// A model's weights in memory. Clones share them.
+#[derive(Clone)]
 pub struct PlainModel {
     pub(super) architecture: Architecture,
     pub(super) graph: Graph,
@@ -92,6 +106,18 @@ impl PlainModel {
             .unwrap_or_default())
     }
 
+    fn embed(&self, rows: &Rows, linear: usize) -> Result<Tensor> {
+        let is_tokens = self.graph.linears[linear].from == Source::Tokens;
+        let ids = if is_tokens {
+            &rows.tokens
+        } else {
+            &rows.positions
+        };
+        Ok(self.linears[linear]
+            .0
+            .index_select(&Tensor::new(ids.as_slice(), &Device::Cpu)?, 0)?)
+    }
+
     pub(super) fn rows(&self, slots: &Slots, range: Range<usize>) -> Rows {
         slots.rows(
             range,
@@ -154,15 +180,7 @@ impl Ops for Plain<'_> {
     type Value = Tensor;
 
     fn embed(&mut self, linear: usize) -> Result<Tensor> {
-        let is_tokens = self.model.graph.linears[linear].from == Source::Tokens;
-        let ids = if is_tokens {
-            &self.rows.tokens
-        } else {
-            &self.rows.positions
-        };
-        Ok(self.model.linears[linear]
-            .0
-            .index_select(&Tensor::new(ids.as_slice(), &Device::Cpu)?, 0)?)
+        self.model.embed(&self.rows, linear)
     }
 
     fn norm(&mut self, x: &Tensor, norm: usize) -> Result<Tensor> {

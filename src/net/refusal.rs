@@ -25,6 +25,9 @@ pub enum Reason {
     Context,
     Protocol,
     Fault,
+    Queries,
+    TopK,
+    Budget,
 }
 
 impl Refusal {
@@ -80,13 +83,22 @@ impl Refusal {
                 "the server found that this client broke the protocol; see its log, and run the same release on both sides".into(),
             ),
             Reason::Fault => passing("the server failed; see its log, then try again".into()),
+            Reason::Queries => lasting(
+                "the server answers no plaintext queries (queries.tokens is 0); ask its operator to allow some, or to offer an aligned drafter".into(),
+            ),
+            Reason::TopK => lasting(format!(
+                "the server gives fewer tokens a position than that (queries.top_k is {limit}); use --top-k {limit}"
+            )),
+            Reason::Budget => lasting(format!(
+                "the server's budget for plaintext queries has only {limit} tokens left (queries.tokens); lower --tokens, or ask its operator for more"
+            )),
         }
     }
 }
 
 impl Reason {
     /// Every reason, with its label in metrics and logs.
-    pub const ALL: [(Reason, &str); 13] = [
+    pub const ALL: [(Reason, &str); 16] = [
         (Reason::Busy, "busy"),
         (Reason::Draining, "draining"),
         (Reason::Token, "token"),
@@ -100,6 +112,9 @@ impl Reason {
         (Reason::Context, "context"),
         (Reason::Protocol, "protocol"),
         (Reason::Fault, "fault"),
+        (Reason::Queries, "queries"),
+        (Reason::TopK, "top_k"),
+        (Reason::Budget, "budget"),
     ];
 
     pub fn label(self) -> &'static str {

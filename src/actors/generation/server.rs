@@ -20,13 +20,13 @@ use crate::{Error, Result};
 struct Serve(Layout, Arc<Tally>);
 
 impl Generation {
-    /// Waits for the client's next request. A client that leaves between two is no error.
-    pub async fn next_request(crew: &Crew) -> Result<Option<Layout>> {
+    /// Waits for the client's next order, and stocks up meanwhile if it is told to. A client that
+    /// leaves between requests is no error.
+    pub async fn next_order(crew: &Crew) -> Result<Option<Order>> {
         loop {
             let outcome = match crew.link.send(Listen).await? {
-                Ok(Order::Begin(layout)) => return Ok(Some(layout)),
                 Ok(Order::Stock) => Self::restock(crew).await,
-                Ok(order) => Err(Error::Protocol(format!("{order:?} outside a request"))),
+                Ok(order) => return Ok(Some(order)),
                 Err(cause) => Err(cause),
             };
             match outcome {

@@ -29,7 +29,10 @@ pub struct Offer {
 
 impl Offer {
     /// Checks what the server claims, and only then asks for the `policy`.
-    pub(super) fn new(hello: &Hello, policy: impl FnOnce() -> Result<Policy>) -> Result<Self> {
+    pub(in crate::api) fn new(
+        hello: &Hello,
+        policy: impl FnOnce() -> Result<Policy>,
+    ) -> Result<Self> {
         let broken = |what: &str| Error::Protocol(what.into());
         let is_name =
             |name: &String| name.len() <= MAX_NAME_BYTES && !name.contains(char::is_control);

@@ -5,7 +5,7 @@ use std::time::Instant;
 
 use super::Server;
 use super::roster::{Activity, Place};
-use crate::actors::{Crew, Generation, Side, control, run_system};
+use crate::actors::{Crew, Generation, Order, Side, control, run_system};
 use crate::metrics::{Outcome, Phase, Tally};
 use crate::net::{Connection, LINGER, Lanes, Line, Reason, Switch, Terms, Timed, Visitor};
 use crate::speculate::{Layout, usable_context};
@@ -95,7 +95,11 @@ impl Server {
         place: &Place<'_>,
         tally: &Arc<Tally>,
     ) -> Result<()> {
-        while let Some(layout) = Generation::next_request(crew).await? {
+        while let Some(order) = Generation::next_order(crew).await? {
+            let Order::Begin(layout) = order else {
+                self.run_errand(order, crew, switch, place).await?;
+                continue;
+            };
             let start = Instant::now();
             place.set(Activity::Generating);
             let served = match self.check(layout, switch) {

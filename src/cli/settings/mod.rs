@@ -90,6 +90,9 @@ fn server(values: &Values) -> Result<ServerOptions> {
         options.private_model = model;
     }
     options.public_model = values.text("model.public", verbatim)?;
+    options.offered_drafter = values.text("server.offer_drafter", verbatim)?;
+    options.query_tokens = values.whole("queries.tokens")?.unwrap_or_default();
+    options.query_top_k = values.whole("queries.top_k")?.unwrap_or_default();
     options.label = values.text("server.label", verbatim)?.unwrap_or_default();
     if let Some(level) = values.text("server.disclosure", str::parse)? {
         options.disclosure = level;

@@ -9,7 +9,7 @@ use serde_json::Value;
 use super::shard::Shard;
 use super::source::Source;
 use super::vocabulary::TokenizerFiles;
-use super::{damaged, read_json};
+use super::{damaged, hash_file, read_json};
 use crate::{Error, Observer, Result};
 
 const WEIGHTS: &str = "model.safetensors";
@@ -66,6 +66,12 @@ impl Checkpoint {
                 self.name
             ))),
         }
+    }
+
+    /// The hash of each file of weights.
+    pub fn hashes(&self) -> Result<Vec<blake3::Hash>> {
+        let hash = |shard: &Shard| hash_file(shard.path());
+        self.shards.iter().map(hash).collect()
     }
 
     /// Whether there is a tensor of this name.

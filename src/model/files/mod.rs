@@ -4,6 +4,7 @@ mod chat;
 mod checkpoint;
 mod hub;
 mod pieces;
+mod save;
 mod shard;
 mod source;
 mod stream;
@@ -14,6 +15,7 @@ mod vocabulary;
 
 pub use chat::ChatFormat;
 pub use checkpoint::Checkpoint;
+pub use save::{NewFile, SAVED_FILES, folder_lock, hash_file, unwritable, write_file};
 pub use stream::TextStream;
 pub use tokenizer::Tokenizer;
 
@@ -25,7 +27,7 @@ use serde::de::DeserializeOwned;
 use crate::{Error, Result};
 
 /// Reads a small text file, less the byte-order mark that an editor may have added.
-fn read_text(path: &Path) -> Result<String> {
+pub fn read_text(path: &Path) -> Result<String> {
     let text = std::fs::read_to_string(path).map_err(|cause| unreadable(path, cause))?;
     Ok(text.trim_start_matches('\u{feff}').to_owned())
 }
@@ -34,7 +36,7 @@ fn read_json<T: DeserializeOwned>(path: &Path) -> Result<T> {
     serde_json::from_str(&read_text(path)?).map_err(|cause| damaged(path, cause))
 }
 
-fn unreadable(path: &Path, cause: std::io::Error) -> Error {
+pub fn unreadable(path: &Path, cause: std::io::Error) -> Error {
     Error::Input(format!(
         "cannot read {} ({cause}); check the file and its permissions",
         path.display()

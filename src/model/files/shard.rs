@@ -73,6 +73,10 @@ impl Shard {
         Ok(shard)
     }
 
+    pub fn path(&self) -> &Path {
+        &self.path
+    }
+
     /// Whether this file holds the tensor.
     pub fn contains(&self, name: &str) -> bool {
         self.header.info(name).is_some()

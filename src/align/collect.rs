@@ -1,0 +1,85 @@
+//! Getting the private model's answers onto the disk, up to the budget.
+
+use super::plan::Plan;
+use super::store::Shelf;
+use super::teacher::Teacher;
+use crate::model::plain::{Query, count_tokens};
+use crate::{Observer, Progress, Result};
+
+/// Once less than this part of the budget is left, more batches would be too small to pay.
+const LEFT_OVER: usize = 20;
+
+/// Queries whose answers are on the shelf, each with its number of tokens.
+#[derive(Default)]
+pub struct Collection {
+    pub queries: Vec<(Query, usize)>,
+    /// The tokens that this run had to ask for.
+    pub new_tokens: usize,
+}
+
+/// Asks for what the shelf lacks. Answers that end early leave room for another wave of queries.
+pub fn collect(
+    plan: &Plan,
+    teacher: &mut Teacher,
+    shelf: &Shelf,
+    observer: &Observer,
+) -> Result<Collection> {
+    let (mut upcoming, mut collection) = (plan.queries().peekable(), Collection::default());
+    loop {
+        let mut left = plan.budget() - collection.tokens();
+        let mut wave = Vec::new();
+        while let Some(query) = upcoming.next_if(|query| query.cost() <= left) {
+            left -= query.cost();
+            wave.push(query);
+        }
+        if wave.is_empty() {
+            return Ok(collection);
+        }
+        let missing: Vec<Query> = wave.iter().filter(|one| !shelf.has(one)).cloned().collect();
+        collection.new_tokens += ask(&missing, teacher, shelf, observer)?;
+        for query in wave {
+            let tokens = count_tokens(&shelf.get(&query)?.answers);
+            collection.queries.push((query, tokens));
+        }
+        if plan.budget() - collection.tokens() < plan.budget() / LEFT_OVER {
+            return Ok(collection);
+        }
+    }
+}
+
+impl Collection {
+    pub fn tokens(&self) -> usize {
+        self.queries.iter().map(|(_, tokens)| tokens).sum()
+    }
+}
+
+/// Stores each batch as it comes, and returns the tokens of all.
+fn ask(
+    mut queries: &[Query],
+    teacher: &mut Teacher,
+    shelf: &Shelf,
+    observer: &Observer,
+) -> Result<usize> {
+    teacher.permits(queries)?;
+    let cost = |queries: &[Query]| queries.iter().map(Query::cost).sum::<usize>();
+    let (total, mut tokens) = (cost(queries), 0);
+    while !queries.is_empty() {
+        let before = total - cost(queries);
+        let report = |tokens| {
+            observer(Progress::Align {
+                stage: "collecting answers",
+                done: before + tokens,
+                total,
+            })
+        };
+        report(0);
+        let batch;
+        (batch, queries) = queries.split_at(Query::batch(queries));
+        for (query, reply) in batch.iter().zip(teacher.answer(batch, &report)?) {
+            shelf.put(query, &reply)?;
+            tokens += count_tokens(&reply.answers);
+        }
+        report(cost(batch));
+    }
+    Ok(tokens)
+}

@@ -1,0 +1,109 @@
+//! The folder that a run writes. It appears whole or not at all.
+
+use std::fs;
+use std::io::ErrorKind;
+use std::path::{Path, PathBuf};
+
+use super::record::FILE as RECORD;
+use crate::model::files::{SAVED_FILES, unwritable};
+use crate::{Error, Result};
+
+pub struct Destination {
+    path: PathBuf,
+    overwrite: bool,
+}
+
+impl Destination {
+    /// Checks the folder now, since a bad one should not cost a run to find out.
+    pub fn new(path: &Path, overwrite: bool) -> Result<Self> {
+        // A link stays, and the folder that it leads to is replaced.
+        let path: PathBuf = path.components().collect();
+        let is_indirect = path.is_symlink() || path.file_name().is_none();
+        let path = if is_indirect {
+            path.canonicalize()
+        } else {
+            Ok(path)
+        };
+        let path = path.map_err(|cause| {
+            Error::Input(format!("--out leads nowhere ({cause}); name a new folder"))
+        })?;
+        let destination = Self { path, overwrite };
+        destination.check()?;
+        Ok(destination)
+    }
+
+    /// A path next to the folder, with `ending` added to its name.
+    pub fn beside(&self, ending: &str) -> PathBuf {
+        let mut name = self.path.file_name().unwrap_or_default().to_owned();
+        name.push(ending);
+        self.path.with_file_name(name)
+    }
+
+    /// Checks that the folder can be made, and that making it would not take `work` along.
+    pub fn prepare(&self, work: &Path) -> Result<()> {
+        let [work, path] = [work, &self.path].map(|path| std::path::absolute(path).ok());
+        if work
+            .zip(path)
+            .is_some_and(|(work, path)| work.starts_with(path))
+        {
+            return Err(Error::Input(
+                "--work is inside --out, where answers would be handed out with the drafter; choose another".into(),
+            ));
+        }
+        self.staging().map(drop).map_err(|cause| {
+            Error::Input(format!(
+                "cannot write {} ({cause}); choose another --out",
+                self.path.display()
+            ))
+        })
+    }
+
+    /// Has `write` fill a new folder, which then takes this one's place.
+    pub fn publish(&self, write: impl FnOnce(&Path) -> Result<()>) -> Result<()> {
+        let failed = |cause| unwritable(&self.path, cause);
+        let staging = self.staging().map_err(failed)?;
+        let [new, old] = ["new", "old"].map(|name| staging.path().join(name));
+        fs::create_dir(&new).map_err(failed)?;
+        write(&new)?;
+        // Something may have come since the run began.
+        self.check()?;
+        if self.path.exists() {
+            fs::rename(&self.path, &old).map_err(failed)?;
+        }
+        fs::rename(&new, &self.path).map_err(failed)
+    }
+
+    fn staging(&self) -> std::io::Result<tempfile::TempDir> {
+        let path = std::path::absolute(&self.path)?;
+        let parent = path.parent().unwrap_or(&path);
+        fs::create_dir_all(parent)?;
+        tempfile::TempDir::with_prefix_in(".align-", parent)
+    }
+
+    /// Only an empty folder is ever replaced, or on request one with nothing but a run's files.
+    fn check(&self) -> Result<()> {
+        let refuse = |why: &str| Err(Error::Input(format!("{} {why}", self.path.display())));
+        let names: Vec<_> = match fs::read_dir(&self.path) {
+            Ok(entries) => entries.flatten().map(|entry| entry.file_name()).collect(),
+            Err(cause) if cause.kind() == ErrorKind::NotFound => return Ok(()),
+            Err(cause) => {
+                return refuse(&format!(
+                    "cannot be the drafter's folder ({cause}); choose another --out"
+                ));
+            }
+        };
+        let is_ours = names.iter().any(|name| name == RECORD)
+            && names
+                .iter()
+                .all(|name| name == RECORD || SAVED_FILES.iter().any(|ours| name == ours));
+        match (names.is_empty(), is_ours, self.overwrite) {
+            (true, ..) | (_, true, true) => Ok(()),
+            (_, true, false) => {
+                refuse("already holds an aligned drafter; choose another --out, or add --overwrite")
+            }
+            (_, false, _) => {
+                refuse("already holds files that `align` did not write; choose another --out")
+            }
+        }
+    }
+}

@@ -1,0 +1,136 @@
+//! Alignment: distilling the private model's answers to public prompts into the drafter.
+
+mod adam;
+mod checkpoint;
+mod collect;
+mod destination;
+mod exam;
+mod lesson;
+mod loss;
+mod options;
+mod outcome;
+mod plan;
+mod record;
+mod score;
+mod store;
+mod stored;
+mod teacher;
+#[cfg(test)]
+mod tests;
+mod train;
+mod trainee;
+
+pub use exam::Exam;
+pub use options::AlignOptions;
+pub use outcome::Alignment;
+pub use record::{FILE as RECORD_FILE, Record};
+
+use serde_json::json;
+
+use crate::model::PlainModel;
+use crate::model::plain::{Query, count_tokens};
+use crate::{Observer, Result};
+use checkpoint::History;
+use destination::Destination;
+use lesson::Reference;
+use plan::Plan;
+use record::{Change, Point, Split};
+use store::Store;
+use teacher::Teacher;
+use train::Training;
+
+/// Collects the private model's answers, trains the drafter on them, and writes the best drafter
+/// that it finds. Run again after an interruption, it goes on where it was.
+pub fn align(options: &AlignOptions, observer: &Observer) -> Result<Alignment> {
+    options.validate()?;
+    let destination = Destination::new(&options.out, options.overwrite)?;
+    let mut teacher = Teacher::open(options, observer)?;
+    let drafter = teacher.drafter(options.public_model.as_deref(), observer)?;
+    let context = teacher.context.min(drafter.architecture.context());
+    let plan = Plan::new(options, &teacher.tokenizer, context)?;
+    let given = PlainModel::load(&drafter, observer)?;
+
+    let work = options.work.clone();
+    let work = work.unwrap_or_else(|| destination.beside(".work"));
+    destination.prepare(&work)?;
+    let (store, vocabulary) = (Store::open(&work)?, teacher.architecture.vocabulary());
+    let shelf = store.shelf(teacher.identity.clone(), vocabulary);
+    let collection = collect::collect(&plan, &mut teacher, &shelf, observer)?;
+    let (private_model, head) = (teacher.name.clone(), teacher.head()?);
+    // This frees the private model's memory, or the place on its server.
+    drop(teacher);
+
+    let (held_out, queries) = collection.queries.split_at(plan.held_out());
+    let answered = |(query, _): &(Query, usize)| Ok((query.clone(), shelf.get(query)?));
+    let training = Training {
+        options,
+        shelf: &shelf,
+        reference: Reference { vocabulary, head },
+        held_out: held_out.iter().map(answered).collect::<Result<_>>()?,
+        queries,
+        checkpoint: &store.checkpoint(),
+        observer,
+    };
+    let state = training.run(&given, &teacher::identity(&drafter)?)?;
+    let models = [private_model, drafter.name.clone()];
+    let record = describe(&training, &plan, models, &state.history);
+    let has_improved = state.history.best > 0;
+    if has_improved {
+        destination.publish(|folder| {
+            drafter.save(&given.with_parameters(&state.best).parameters(), folder)?;
+            record.write(folder)
+        })?;
+    }
+    // A checkpoint that stays only takes room.
+    let _ = std::fs::remove_file(store.checkpoint());
+    Ok(Alignment {
+        record,
+        folder: has_improved.then(|| options.out.clone()),
+        work,
+        new_tokens: collection.new_tokens,
+    })
+}
+
+/// Where no measurement beat the first, "after" is the last.
+fn describe(training: &Training, plan: &Plan, models: [String; 2], history: &History) -> Record {
+    let (options, [private_model, public_model]) = (training.options, models);
+    let after = match history.best {
+        0 => history.measurements.len() - 1,
+        best => best,
+    };
+    let [before, after] = [0, after].map(|at| &history.measurements[at].1);
+    let held_out = training.held_out.iter();
+    let curve = history.measurements.iter().map(|(tokens, scores)| Point {
+        tokens: *tokens,
+        alpha: scores[0].alpha(),
+        alpha_temperature_1: scores[1].alpha(),
+    });
+    Record {
+        version: record::VERSION,
+        private_model,
+        public_model,
+        settings: json!({
+            "route": if options.connect.is_some() { "queries" } else { "owner" },
+            "loss": if training.is_whole() { "whole" } else { "top-k" },
+            "tokens": options.tokens,
+            "max_tokens": options.max_tokens,
+            "top_k": options.top_k,
+            "epochs": options.epochs,
+            "learning_rate": options.learning_rate,
+            "seed": options.seed,
+        }),
+        prompts: Split {
+            training: plan.training_prompts().min(training.queries.len()),
+            held_out: plan.held_out(),
+        },
+        tokens: Split {
+            training: training.queries.iter().map(|(_, tokens)| tokens).sum(),
+            held_out: held_out
+                .map(|(_, reply)| count_tokens(&reply.answers))
+                .sum(),
+        },
+        alpha: Change::new(&before[0], &after[0]),
+        alpha_temperature_1: Change::new(&before[1], &after[1]),
+        curve: curve.collect(),
+    }
+}

@@ -1,0 +1,148 @@
+//! Which prompts are held out, and which queries are asked.
+
+use super::AlignOptions;
+use crate::model::files::Tokenizer;
+use crate::model::plain::Query;
+use crate::{Error, Result};
+
+/// With fewer held-out prompts α says little, and more only cost time.
+const MIN_HELD_OUT: usize = 4;
+const MAX_HELD_OUT: usize = 32;
+/// Of the prompts an eighth is held out, and their answers take at most a quarter of the budget.
+const PROMPT_SHARE: usize = 8;
+const BUDGET_SHARE: usize = 4;
+const MIN_PROMPTS: usize = 16;
+
+/// A held-out prompt is answered in both ways that α is given for.
+const HELD_OUT: [f32; 2] = [0.0, 1.0];
+/// Several answers share the cost of reading a prompt. Cool ones resemble greedy text, but repeat
+/// themselves less, so they teach more.
+const FIRST_ROUND: [f32; 4] = [0.0, 0.4, 0.7, 1.0];
+/// Where prompts run out they are asked again, and a second greedy answer would be nothing new.
+const LATER_ROUNDS: [f32; 4] = [0.3, 0.5, 0.7, 1.0];
+
+/// Distinct prompts in a seeded order, the held-out ones first.
+pub struct Plan<'a> {
+    options: &'a AlignOptions,
+    asking: Asking,
+    prompts: Vec<Vec<u32>>,
+    held_out: usize,
+}
+
+/// What all queries of a run have in common.
+#[derive(Clone, Copy)]
+pub struct Asking {
+    /// The positions that both models allow.
+    pub context: usize,
+    pub max_tokens: usize,
+    pub top_k: usize,
+    pub seed: u64,
+}
+
+impl<'a> Plan<'a> {
+    pub fn new(options: &'a AlignOptions, tokenizer: &Tokenizer, context: usize) -> Result<Self> {
+        let asking = Asking {
+            context,
+            max_tokens: options.max_tokens,
+            top_k: options.top_k,
+            seed: options.seed,
+        };
+        let encode = |(name, text): &(String, String)| asking.encode(name, text, tokenizer);
+        let mut prompts: Vec<_> = options.prompts.iter().map(encode).collect::<Result<_>>()?;
+        // By content, so that neither the file's order nor a few more prompts cost new answers.
+        prompts.sort_by_cached_key(|prompt| asking.noise(prompt, 0));
+        prompts.dedup();
+        if prompts.len() < MIN_PROMPTS {
+            return Err(Error::Input(format!(
+                "there are too few different prompts ({}) to train on some and measure on others; give at least {MIN_PROMPTS}, and better a few hundred",
+                prompts.len()
+            )));
+        }
+        let each = BUDGET_SHARE * HELD_OUT.len() * options.max_tokens;
+        if options.tokens < MIN_HELD_OUT * each {
+            return Err(Error::Input(format!(
+                "--tokens {} is too few to train and to measure; allow at least {}, or lower --max-tokens",
+                options.tokens,
+                MIN_HELD_OUT * each
+            )));
+        }
+        let held_out = (prompts.len() / PROMPT_SHARE).min(options.tokens / each);
+        Ok(Self {
+            options,
+            asking,
+            prompts,
+            held_out: held_out.clamp(MIN_HELD_OUT, MAX_HELD_OUT),
+        })
+    }
+
+    pub fn budget(&self) -> usize {
+        self.options.tokens
+    }
+
+    pub fn training_prompts(&self) -> usize {
+        self.prompts.len() - self.held_out
+    }
+
+    pub fn held_out(&self) -> usize {
+        self.held_out
+    }
+
+    /// The held-out queries, and then training queries without end.
+    pub fn queries(&self) -> impl Iterator<Item = Query> {
+        let (held_out, training) = self.prompts.split_at(self.held_out);
+        let round = move |round| {
+            let temperatures = if round == 0 {
+                FIRST_ROUND
+            } else {
+                LATER_ROUNDS
+            };
+            let query = move |prompt| self.asking.query(prompt, &temperatures, round);
+            training.iter().map(Vec::as_slice).map(query)
+        };
+        let held_out = held_out.iter();
+        held_out
+            .map(|prompt| self.asking.query(prompt, &HELD_OUT, 0))
+            .chain((0..).flat_map(round))
+    }
+}
+
+impl Asking {
+    pub fn encode(&self, name: &str, text: &str, tokenizer: &Tokenizer) -> Result<Vec<u32>> {
+        let most = Query::MAX_PROMPT.min(self.context - 1);
+        let flaw = match tokenizer.encode(text) {
+            Ok(tokens) if tokens.is_empty() => {
+                "the prompt is empty once tokenized; remove it".into()
+            }
+            Ok(tokens) if tokens.len() > most => format!(
+                "the prompt has {} tokens, and there is room for {most}; shorten or remove it",
+                tokens.len()
+            ),
+            Ok(tokens) => return Ok(tokens),
+            Err(cause) => cause.to_string(),
+        };
+        Err(Error::Input(format!("{name}: {flaw}")))
+    }
+
+    pub fn query(&self, prompt: &[u32], temperatures: &[f32], round: u64) -> Query {
+        Query {
+            prompt: prompt.into(),
+            temperatures: temperatures.into(),
+            seed: self.noise(prompt, round),
+            max_tokens: self.max_tokens.min(self.context - prompt.len()),
+            top_k: self.top_k,
+        }
+    }
+
+    fn noise(&self, prompt: &[u32], round: u64) -> u64 {
+        let tokens = prompt.iter().map(|&token| token.into());
+        noise([self.seed, round].into_iter().chain(tokens))
+    }
+}
+
+/// A number that looks random, and is the same on every machine.
+pub fn noise(words: impl IntoIterator<Item = u64>) -> u64 {
+    let bytes: Vec<u8> = words.into_iter().flat_map(u64::to_le_bytes).collect();
+    let mut word = [0; 8];
+    word.copy_from_slice(&blake3::hash(&bytes).as_bytes()[..8]);
+    u64::from_le_bytes(word)
+}

@@ -1,0 +1,91 @@
+//! `alignment.json`: what was aligned with what, how, and what it gained.
+
+use std::path::Path;
+
+use serde::{Deserialize, Serialize};
+use serde_json::Value;
+
+use super::score::Score;
+use crate::model::files::{read_text, write_file};
+use crate::{Error, Result};
+
+pub const FILE: &str = "alignment.json";
+pub const VERSION: u32 = 1;
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Record {
+    pub version: u32,
+    /// Its name, or the address of its server.
+    pub private_model: String,
+    /// The drafter that training began with.
+    pub public_model: String,
+    pub settings: Value,
+    pub prompts: Split,
+    pub tokens: Split,
+    /// For greedy decoding, on the held-out prompts.
+    pub alpha: Change,
+    pub alpha_temperature_1: Change,
+    pub curve: Vec<Point>,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Split {
+    pub training: usize,
+    pub held_out: usize,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Change {
+    pub before: f64,
+    pub after: f64,
+    /// Of the difference, paired and clustered by prompt.
+    pub standard_error: f64,
+    pub positions: usize,
+}
+
+/// A measurement after training on so many tokens.
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Point {
+    pub tokens: usize,
+    pub alpha: f64,
+    pub alpha_temperature_1: f64,
+}
+
+impl Record {
+    /// Reads the file, or the one in a folder.
+    pub fn read(path: &Path) -> Result<Self> {
+        let path = if path.is_dir() {
+            &path.join(FILE)
+        } else {
+            path
+        };
+        let refuse = |cause: String| {
+            Error::Input(format!(
+                "{} is not a record of alignment that this release reads ({cause}); name a folder that `align` wrote",
+                path.display()
+            ))
+        };
+        let json: Value =
+            serde_json::from_str(&read_text(path)?).map_err(|cause| refuse(cause.to_string()))?;
+        if json["version"] != VERSION {
+            return Err(refuse(format!("its version is {}", json["version"])));
+        }
+        Self::deserialize(json).map_err(|cause| refuse(cause.to_string()))
+    }
+
+    pub fn write(&self, folder: &Path) -> Result<()> {
+        let json = serde_json::to_string_pretty(self).unwrap_or_default();
+        write_file(&folder.join(FILE), (json + "\n").as_bytes())
+    }
+}
+
+impl Change {
+    pub fn new(before: &Score, after: &Score) -> Self {
+        Self {
+            before: before.alpha(),
+            after: after.alpha(),
+            standard_error: after.minus(before).standard_error(),
+            positions: after.positions(),
+        }
+    }
+}

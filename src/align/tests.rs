@@ -1,0 +1,227 @@
+//! The batched pass and its gradients, against the drafting pass and finite differences.
+
+use std::sync::Arc;
+
+use candle_core::Tensor;
+
+use super::adam::edit;
+use super::lesson::{Lesson, Pair, Reference};
+use super::trainee::Trainee;
+use super::{loss, stored};
+use crate::model::plain::{Position, Query, likeliest};
+use crate::model::{Model, PlainCache, PlainModel, Slots};
+use crate::speculate::softmax;
+
+#[allow(dead_code, clippy::duplicate_mod)]
+#[path = "../../tests/common/tiny.rs"]
+mod tiny;
+
+use tiny::Tiny;
+
+fn load(tiny: &Tiny) -> PlainModel {
+    let (saved, quiet) = (tiny.save(), Arc::new(|_| {}) as crate::Observer);
+    PlainModel::load(&Model::open(saved.path(), &quiet).unwrap(), &quiet).unwrap()
+}
+
+fn query(prompt: &[u32], temperatures: &[f32], max_tokens: usize) -> Query {
+    Query {
+        prompt: prompt.into(),
+        temperatures: temperatures.into(),
+        seed: 7,
+        max_tokens,
+        top_k: 3,
+    }
+}
+
+/// The distribution after `text`, by the pass that drafts.
+fn next(model: &PlainModel, text: &[u32]) -> Vec<f64> {
+    let mut slots = Slots::default();
+    slots.push_text(text);
+    let logits = model.forward(&mut PlainCache::default(), &slots, 1);
+    softmax(&logits.unwrap().concat(), 1.0)
+}
+
+#[test]
+fn a_batch_answers_as_one_text_at_a_time_does() {
+    let model = load(&Tiny {
+        width: 40,
+        end_token: Some(5),
+        ..Tiny::default()
+    });
+    let prompts: [&[u32]; 3] = [&[1, 2, 3], &[4], &[9, 8, 7, 6, 0]];
+    let queries = prompts.map(|prompt| query(prompt, &[0.0, 0.5, 1.0, 1.0], 20));
+    let replies = model.answer(&queries, &|_| Ok(())).unwrap();
+    let mut ended = 0;
+    for (query, reply) in queries.iter().zip(&replies) {
+        assert!(query.admits(&reply.answers, 24));
+        for answer in &reply.answers {
+            let mut text = query.prompt.clone();
+            for position in answer {
+                assert!(text.last() != Some(&5));
+                let p = next(&model, &text);
+                let drawn = (position.token, position.probability);
+                for &(token, probability) in position.top.iter().chain([&drawn]) {
+                    assert!((p[token as usize] - f64::from(probability)).abs() < 1e-4);
+                }
+                let last = f64::from(position.top[2].1);
+                assert!(p.iter().filter(|&&p| p > last + 1e-4).count() <= 2);
+                text.push(position.token);
+            }
+            assert!(answer.len() == 20 || text.last() == Some(&5));
+            ended += usize::from(answer.len() < 20);
+        }
+        assert!(reply.answers[0].iter().all(|at| at.token == at.top[0].0));
+    }
+    assert!((1..12).contains(&ended), "{ended}");
+}
+
+#[test]
+fn sampled_answers_follow_the_distribution() {
+    let model = load(&Tiny::default());
+    let queries: Vec<Query> = (0..32)
+        .map(|seed| Query {
+            seed,
+            ..query(&[1, 2], &[1.0; 128], 1)
+        })
+        .collect();
+    let mut counts = [0.0; 24];
+    for reply in model.answer(&queries, &|_| Ok(())).unwrap() {
+        for answer in reply.answers {
+            counts[answer[0].token as usize] += 1.0;
+        }
+    }
+    for (count, p) in counts.iter().zip(next(&model, &[1, 2])) {
+        assert!((count - 4096.0 * p).abs() < 4.0 * (4096.0 * p).sqrt() + 1.0);
+    }
+}
+
+#[test]
+fn every_parameter_gets_the_gradient_that_finite_differences_give() {
+    let tiny = Tiny::default();
+    let (private, given) = (load(&tiny), load(&Tiny { seed: 2, ..tiny }));
+    let queries = [query(&[1, 2, 3], &[0.0, 1.0], 4), query(&[4], &[1.0], 5)];
+    let mut lesson = Lesson::default();
+    for (query, reply) in queries
+        .iter()
+        .zip(private.answer(&queries, &|_| Ok(())).unwrap())
+    {
+        lesson.push(query, &reply).unwrap();
+    }
+    let reference = Reference {
+        vocabulary: 24,
+        head: Some(private.head().unwrap().clone()),
+    };
+    let trainee = Trainee::new(&given, |_| true).unwrap();
+    let gradients = trainee.gradients(&lesson, &reference, |pair, row| {
+        loss::gradient(pair, 1.0, row)
+    });
+
+    let loss = || {
+        let at = |&slot: &usize| {
+            let [p, q] =
+                [&private, &trainee.model].map(|model| next(model, &lesson.slots.text(slot)));
+            cross_entropy(&p, &q, 1) + cross_entropy(&p, &q, 3) / 3.0
+        };
+        lesson.predicting.iter().map(at).sum::<f64>()
+    };
+    // Embeddings, two blocks of six layers with a bias each, and the last norm.
+    assert_eq!(trainee.variables.len(), 2 + 2 * 12 + 2);
+    for ((name, variable), gradient) in trainee.variables.iter().zip(gradients.unwrap()) {
+        let gradient = values(&gradient);
+        let length = gradient
+            .iter()
+            .map(|value| value * value)
+            .sum::<f32>()
+            .sqrt();
+        assert!(length > 0.01, "{name}");
+        // Along the gradient, and along a direction that owes it nothing.
+        let along: Vec<f32> = gradient.iter().map(|value| value / length).collect();
+        let wave = |at: usize| (at as f32 * 2.4).sin() / (gradient.len() as f32).sqrt();
+        for direction in [along, (0..gradient.len()).map(wave).collect()] {
+            let shift = |by: f32| {
+                let add = |all: &mut [f32]| {
+                    all.iter_mut()
+                        .zip(&direction)
+                        .for_each(|(x, d)| *x += by * d)
+                };
+                edit(variable, add).unwrap();
+                loss()
+            };
+            let [above, below, _] = [0.005, -0.01, 0.005].map(shift);
+            let slope: f32 = gradient.iter().zip(&direction).map(|(g, d)| g * d).sum();
+            let error = ((above - below) as f32 / 0.01 - slope).abs();
+            assert!(error < 0.003 * length + 0.003, "{name}: {error} in {slope}");
+        }
+    }
+}
+
+#[test]
+fn the_remaining_probability_keeps_a_right_drafter_from_being_sharpened() {
+    let p = vec![0.3, 0.05, 0.25, 0.1, 0.2, 0.1];
+    let position = Position {
+        token: 0,
+        probability: p[0],
+        top: likeliest(&p, 2),
+    };
+    let gradient = |q: &[f32]| {
+        let (position, q, mut row) = (&position, q.into(), [0.0; 6]);
+        loss::gradient(
+            Pair {
+                position,
+                p: None,
+                q,
+            },
+            1.0,
+            &mut row,
+        );
+        row
+    };
+    assert!(gradient(&p).iter().all(|slope| slope.abs() < 1e-6));
+    // How the remainder is divided is not known, so it is no fault.
+    assert!(
+        gradient(&[0.3, 0.1, 0.25, 0.05, 0.2, 0.1])
+            .iter()
+            .all(|slope| slope.abs() < 1e-6)
+    );
+    let sharp = gradient(&[0.48, 0.02, 0.4, 0.02, 0.04, 0.04]);
+    assert!(
+        sharp
+            .iter()
+            .enumerate()
+            .all(|(token, &slope)| (slope > 0.0) == [0, 2].contains(&token))
+    );
+}
+
+#[test]
+fn a_stored_file_that_was_changed_or_is_newer_is_refused() {
+    let folder = tempfile::tempdir().unwrap();
+    let path = folder.path().join("file");
+    let mut writer = stored::Writer::create(&path, &[3]).unwrap();
+    writer.floats(&[1.5, -2.0]).unwrap();
+    writer.finish().unwrap();
+    assert_eq!(stored::read(&path).unwrap(), ([3], vec![1.5, -2.0]));
+
+    let whole = std::fs::read(&path).unwrap();
+    let refusal = |bytes: &[u8]| {
+        std::fs::write(&path, bytes).unwrap();
+        stored::read::<[u8; 1]>(&path).unwrap_err().to_string()
+    };
+    for at in 0..whole.len() {
+        assert!(refusal(&whole[..at]).contains("is damaged"));
+        let mut changed = whole.clone();
+        changed[at] ^= 0x40;
+        assert!(refusal(&changed).contains("is damaged"));
+    }
+    assert!(refusal(br#"{"version": 2}"#).contains("has format 2"));
+}
+
+/// Of q against p, after both are raised to `power` and normalised.
+fn cross_entropy(p: &[f64], q: &[f64], power: i32) -> f64 {
+    let [p_total, q_total] = [p, q].map(|all| all.iter().map(|x| x.powi(power)).sum::<f64>());
+    let term = |(p, q): (&f64, &f64)| -p.powi(power) / p_total * (q.powi(power) / q_total).ln();
+    p.iter().zip(q).map(term).sum()
+}
+
+fn values(tensor: &Tensor) -> Vec<f32> {
+    tensor.flatten_all().unwrap().to_vec1().unwrap()
+}

@@ -1,0 +1,157 @@
+//! The training loop: steps, measurements on the held-out prompts, and checkpoints.
+
+use std::path::Path;
+
+use super::adam::diverged;
+use super::checkpoint::State;
+use super::lesson::{Lesson, Reference};
+use super::plan::noise;
+use super::score::{Scores, score};
+use super::store::Shelf;
+use super::trainee::Trainee;
+use super::{AlignOptions, loss, stored};
+use crate::model::PlainModel;
+use crate::model::plain::{Query, Reply};
+use crate::{Observer, Progress, Result};
+
+/// A step takes queries until it has this many answers' tokens. With a small budget, many small
+/// steps do better than few large ones.
+const STEP_TOKENS: usize = 384;
+/// Or until its prompts have this many, which bounds its memory.
+const STEP_PROMPT_TOKENS: usize = 512;
+/// The learning rate rises over this part of the steps, and then falls to nothing.
+const WARM_UP: f64 = 0.1;
+/// A run is measured and saved this many times, and at least once in so many steps.
+const MEASUREMENTS: usize = 4;
+const LONGEST_INTERVAL: usize = 100;
+
+pub struct Training<'a> {
+    pub options: &'a AlignOptions,
+    pub shelf: &'a Shelf<'a>,
+    pub reference: Reference,
+    pub held_out: Vec<(Query, Reply)>,
+    /// Each with its answers' tokens.
+    pub queries: &'a [(Query, usize)],
+    pub checkpoint: &'a Path,
+    pub observer: &'a Observer,
+}
+
+impl Training<'_> {
+    /// Trains a copy of `given`, for which `identity` stands.
+    pub fn run(&self, given: &PlainModel, identity: &str) -> Result<State> {
+        // These tables are half of a small drafter, and most of their rows are never seen.
+        let trainee = Trainee::new(given, |name| !given.is_token_table(name))?;
+        let mut state = State::resume(self.checkpoint, self.identity(identity), trainee)?;
+        if state.history.measurements.is_empty() {
+            let report = |done| self.report("measuring the drafter", done, self.held_out.len());
+            let scores = score(given, &self.reference, &self.held_out, &report)?;
+            state.history.measurements.push((0, scores));
+        }
+        let steps = self.steps();
+        let interval = steps.len().div_ceil(MEASUREMENTS).min(LONGEST_INTERVAL);
+        while let Some(queries) = steps.get(state.history.steps) {
+            self.report("training", state.history.steps, steps.len());
+            self.step(&mut state, queries, steps.len())?;
+            let (done, is_last) = (state.history.steps, state.history.steps == steps.len());
+            if done.is_multiple_of(interval) || is_last {
+                let tokens = steps[..done].iter().flatten().map(|&at| self.queries[at].1);
+                self.measure(&mut state, tokens.sum())?;
+                state.save(self.checkpoint)?;
+            }
+        }
+        self.report("training", steps.len(), steps.len());
+        Ok(state)
+    }
+
+    pub fn is_whole(&self) -> bool {
+        self.reference.head.is_some() && !self.options.top_k_only
+    }
+
+    fn step(&self, state: &mut State, queries: &[usize], steps: usize) -> Result<()> {
+        let mut lesson = Lesson::default();
+        for (query, _) in queries.iter().map(|&at| &self.queries[at]) {
+            lesson.push(query, &self.shelf.get(query)?)?;
+        }
+        let mut reference = self.reference.clone();
+        reference.head.take_if(|_| !self.is_whole());
+        let weight = (lesson.positions.len() as f32).recip();
+        let loss = |pair: super::lesson::Pair, row: &mut [f32]| loss::gradient(pair, weight, row);
+        let gradients = state.trainee.gradients(&lesson, &reference, loss)?;
+
+        let along = (state.history.steps as f64 + 0.5) / steps as f64;
+        let rate =
+            self.options.learning_rate * (along / WARM_UP).min((1.0 - along) / (1.0 - WARM_UP));
+        state.history.steps += 1;
+        let (variables, step) = (&state.trainee.variables, state.history.steps);
+        state.adam.step(variables, &gradients, step, rate as f32)
+    }
+
+    fn measure(&self, state: &mut State, tokens: usize) -> Result<()> {
+        let scores = score(
+            &state.trainee.model,
+            &self.reference,
+            &self.held_out,
+            &|_| {},
+        )?;
+        if scores.iter().any(|score| score.alpha().is_nan()) {
+            return Err(diverged());
+        }
+        let [greedy, sampled] = scores.each_ref().map(|score| score.alpha());
+        tracing::info!(
+            tokens,
+            greedy,
+            sampled,
+            "measured α on the held-out prompts"
+        );
+        let history = &state.history;
+        let [given, best] = [0, history.best].map(|at| &history.measurements[at].1);
+        if is_better(&scores, given, best) {
+            state.history.best = state.history.measurements.len();
+            state.keep_as_best()?;
+        }
+        state.history.measurements.push((tokens, scores));
+        Ok(())
+    }
+
+    /// The numbers of each step's queries.
+    fn steps(&self) -> Vec<Vec<usize>> {
+        let (mut steps, mut step, mut sizes) = (Vec::new(), Vec::new(), [0, 0]);
+        for epoch in 0..self.options.epochs as u64 {
+            let mut order: Vec<usize> = (0..self.queries.len()).collect();
+            order.sort_by_cached_key(|&at| noise([self.options.seed, epoch, at as u64]));
+            for at in order {
+                let (query, tokens) = &self.queries[at];
+                step.push(at);
+                sizes = [sizes[0] + tokens, sizes[1] + query.prompt.len()];
+                if sizes[0] >= STEP_TOKENS || sizes[1] >= STEP_PROMPT_TOKENS {
+                    steps.push(std::mem::take(&mut step));
+                    sizes = [0, 0];
+                }
+            }
+        }
+        steps.extend((!step.is_empty()).then_some(step));
+        steps
+    }
+
+    /// Stands for all that decides the course of training.
+    fn identity(&self, drafter: &str) -> String {
+        let held_out = self.held_out.iter().map(|(query, _)| query);
+        let queries = held_out.chain(self.queries.iter().map(|(query, _)| query));
+        let answers: Vec<String> = queries.map(|query| self.shelf.name(query)).collect();
+        let (options, release) = (self.options, env!("CARGO_PKG_VERSION"));
+        let settings = (options.epochs, options.learning_rate, self.is_whole());
+        stored::digest(&(release, drafter, answers, settings))
+    }
+
+    fn report(&self, stage: &'static str, done: usize, total: usize) {
+        (self.observer)(Progress::Align { stage, done, total });
+    }
+}
+
+/// A drafter must be no worse than the given one: not at all when greedy, and at temperature 1 by
+/// no more than the noise. Among such, both kinds of α count alike.
+fn is_better(scores: &Scores, given: &Scores, best: &Scores) -> bool {
+    let [greedy, sampled] = [0, 1].map(|kind| scores[kind].minus(&given[kind]));
+    let sum = |scores: &Scores| scores[0].alpha() + scores[1].alpha();
+    greedy.alpha() >= 0.0 && sampled.alpha() >= -sampled.standard_error() && sum(scores) > sum(best)
+}

@@ -1,0 +1,124 @@
+//! The acceptance ratio of a pair of models, and how it grew while the drafter was aligned.
+
+use std::path::{Path, PathBuf};
+
+use super::BenchOptions;
+use super::plot::Plot;
+use super::report::{Report, Table};
+use crate::align::{Exam, RECORD_FILE, Record};
+use crate::model::Model;
+use crate::{Observer, Result};
+
+const DECODINGS: [&str; 2] = ["greedy", "T = 1"];
+
+pub fn run(options: &BenchOptions, observer: &Observer, report: &mut Report) -> Result<()> {
+    let drafter = options.server.public_model.as_deref();
+    let own = drafter.map(PathBuf::from);
+    let own = own.filter(|folder| options.records.is_empty() && folder.join(RECORD_FILE).is_file());
+    let records = options.records.iter().chain(&own);
+    let records = records.map(|path| Ok((label(path), Record::read(path)?)));
+    let records: Vec<_> = records.collect::<Result<_>>()?;
+    if !options.prompts.is_empty() {
+        measure(options, observer, report)?;
+    }
+    if !records.is_empty() {
+        curves(&records, report);
+    }
+    Ok(())
+}
+
+fn measure(options: &BenchOptions, observer: &Observer, report: &mut Report) -> Result<()> {
+    let model = Model::open(&options.server.private_model, observer)?;
+    let mut drafters = vec![options.server.public_model.as_deref()];
+    drafters.extend(options.baseline.as_deref().map(Some));
+    let mut exam = Exam::new(&model, &drafters, options.max_tokens, observer)?;
+    let method = format!(
+        "Counted in the clear: how often a draft of {} stands, with no copying, along {}'s answers of up to {} tokens. \
+         Standard errors are clustered by prompt.",
+        exam.drafters[0].0, model.name, options.max_tokens
+    );
+    let columns = &["prompts", "decoding", "positions", "α", "standard error"];
+    let mut table = Table::new("acceptance", method, columns);
+    let mut gains = options.baseline.as_ref().map(|baseline| {
+        Table::new(
+            "gain",
+            format!("Against {baseline}, paired on the same answers."),
+            &[
+                "prompts",
+                "decoding",
+                "baseline α",
+                "gain",
+                "standard error",
+                "fewer rejections, %",
+            ],
+        )
+    });
+    for (name, prompts) in &options.prompts {
+        let scores = exam.run(name, prompts, observer)?;
+        for (kind, decoding) in DECODINGS.iter().enumerate() {
+            let score = &scores[0][kind];
+            let figures = [
+                score.positions() as f64,
+                score.alpha(),
+                score.standard_error(),
+            ];
+            table.push(&[name, decoding], figures);
+            if let Some(gains) = &mut gains {
+                let (baseline, gain) = (scores[1][kind].alpha(), score.minus(&scores[1][kind]));
+                let fewer = 100.0 * gain.alpha() / (1.0 - baseline);
+                gains.push(
+                    &[name, decoding],
+                    [baseline, gain.alpha(), gain.standard_error(), fewer],
+                );
+            }
+        }
+    }
+    report.tables.extend([table].into_iter().chain(gains));
+    Ok(())
+}
+
+fn curves(records: &[(String, Record)], report: &mut Report) {
+    let mut table = Table::new(
+        "alignment",
+        "From each run's record: α on its held-out prompts, by the tokens trained on.",
+        &["run", "tokens", "greedy", "T = 1"],
+    );
+    let mut plots = [
+        ("alignment", "Greedy acceptance on held-out prompts"),
+        (
+            "alignment-sampled",
+            "Acceptance at temperature 1 on held-out prompts",
+        ),
+    ]
+    .map(|(name, title)| Plot {
+        name,
+        title,
+        axes: ["alignment tokens, thousands", "α"],
+        lines: Vec::new(),
+    });
+    for (name, record) in records {
+        let mut lines = [Vec::new(), Vec::new()];
+        for point in &record.curve {
+            let (tokens, alphas) = (
+                point.tokens as f64,
+                [point.alpha, point.alpha_temperature_1],
+            );
+            table.push(&[name], [tokens, alphas[0], alphas[1]]);
+            for (line, alpha) in lines.iter_mut().zip(alphas) {
+                line.push((tokens / 1000.0, alpha));
+            }
+        }
+        for (plot, line) in plots.iter_mut().zip(lines) {
+            plot.lines.push((name.clone(), line));
+        }
+    }
+    report.tables.push(table);
+    report.plots.extend(plots);
+}
+
+/// A run is named after its folder.
+fn label(path: &Path) -> String {
+    let folder = path.parent().filter(|_| path.ends_with(RECORD_FILE));
+    let name = folder.and_then(Path::file_name).or(path.file_name());
+    name.unwrap_or(path.as_os_str()).to_string_lossy().into()
+}

@@ -1,0 +1,75 @@
+//! Writing files so that a crash or a full disk leaves no half of one, and telling files apart.
+
+use std::fs::File;
+use std::io::{self, BufWriter, Write};
+use std::path::Path;
+
+use super::unreadable;
+use crate::{Error, Result};
+
+/// The files of a model that this program saves, and that a server can offer.
+pub const SAVED_FILES: [&str; 3] = ["config.json", "tokenizer.json", "model.safetensors"];
+
+/// A file that takes its place only when it is finished. One writer at a time may have a path.
+pub struct NewFile<'a> {
+    path: &'a Path,
+    /// Removed when dropped. Its name is fixed, so what a killed process leaves is written over.
+    partial: tempfile::TempPath,
+    writer: BufWriter<File>,
+}
+
+impl<'a> NewFile<'a> {
+    pub fn create(path: &'a Path) -> Result<Self> {
+        let name = path.file_name().unwrap_or_default().to_string_lossy();
+        let partial = path.with_file_name(format!(".{name}.partial"));
+        let create = || {
+            Ok(Self {
+                path,
+                writer: BufWriter::new(File::create(&partial)?),
+                partial: tempfile::TempPath::try_from_path(&partial)?,
+            })
+        };
+        create().map_err(|cause| unwritable(path, cause))
+    }
+
+    pub fn write(&mut self, bytes: &[u8]) -> Result<()> {
+        let written = self.writer.write_all(bytes);
+        written.map_err(|cause| unwritable(self.path, cause))
+    }
+
+    pub fn finish(self) -> Result<()> {
+        let finish = || {
+            self.writer.into_inner()?.sync_all()?;
+            Ok(self.partial.persist(self.path)?)
+        };
+        finish().map_err(|cause| unwritable(self.path, cause))
+    }
+}
+
+pub fn write_file(path: &Path, bytes: &[u8]) -> Result<()> {
+    let mut file = NewFile::create(path)?;
+    file.write(bytes)?;
+    file.finish()
+}
+
+/// Creates a folder and opens the file whose lock guards it.
+pub fn folder_lock(folder: &Path) -> io::Result<File> {
+    std::fs::create_dir_all(folder)?;
+    File::create(folder.join(".lock"))
+}
+
+pub fn hash_file(path: &Path) -> Result<blake3::Hash> {
+    let hash = || {
+        Ok(blake3::Hasher::new()
+            .update_reader(File::open(path)?)?
+            .finalize())
+    };
+    hash().map_err(|cause| unreadable(path, cause))
+}
+
+pub fn unwritable(path: &Path, cause: io::Error) -> Error {
+    Error::System(format!(
+        "cannot write {} ({cause}); free some space or choose another folder, then run the command again",
+        path.display()
+    ))
+}

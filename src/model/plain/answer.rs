@@ -1,0 +1,177 @@
+//! Answering a batch of queries in the clear. A prompt is read once, however many answers it has.
+
+use candle_core::{Device, Tensor};
+use rayon::prelude::*;
+
+use super::batch::BatchCache;
+use super::{Answers, PlainModel, Position, Query, softmax_in_place, with_values};
+use crate::model::Slots;
+use crate::{Error, Result};
+
+/// Rows of prompts that are read in one pass.
+const PROMPT_ROWS: usize = 512;
+
+/// A query's answers, and what only the model's owner may have.
+pub struct Reply {
+    pub answers: Answers,
+    /// What the head multiplied at each position, answer by answer; empty if that is not known.
+    pub features: Vec<f32>,
+}
+
+/// An answer in the making.
+struct Strand<'a> {
+    query: &'a Query,
+    /// Which of the query's answers it is.
+    number: usize,
+    slot: usize,
+    positions: Vec<Position>,
+    features: Vec<f32>,
+}
+
+impl PlainModel {
+    /// Answers valid queries. After each step `proceed` gets the tokens so far, and may end the work.
+    pub fn answer(
+        &self,
+        queries: &[Query],
+        proceed: &(dyn Fn(usize) -> Result<()> + Sync),
+    ) -> Result<Vec<Reply>> {
+        let capacity = queries.iter().map(|one| one.prompt.len() + one.cost());
+        let (mut slots, mut cache) = (Slots::default(), BatchCache::with_capacity(capacity.sum()));
+        let (mut strands, mut parts, mut unread) = (Vec::new(), Vec::new(), Vec::new());
+        for (query, count) in queries.iter().zip(1..) {
+            let slot = slots.push_text(&query.prompt).unwrap_or_default();
+            for number in 0..query.temperatures.len() {
+                strands.push(Strand::new(query, number, slot));
+                unread.push(slot);
+            }
+            if slots.len() - cache.slots >= PROMPT_ROWS || count == queries.len() {
+                parts.push(self.run_batch(Some(&mut cache), &slots, &unread)?);
+                unread.clear();
+                proceed(0)?;
+            }
+        }
+
+        let (mut features, mut tokens) = (Tensor::cat(&parts, 0)?, 0);
+        let (mut live, ends): (Vec<_>, _) =
+            (strands.iter_mut().collect(), self.architecture.end_tokens());
+        loop {
+            self.extend(&mut live, &features)?;
+            tokens += live.len();
+            proceed(tokens)?;
+            live.retain_mut(|strand| strand.advance(&mut slots, &ends));
+            if live.is_empty() {
+                break;
+            }
+            let rows: Vec<usize> = live.iter().map(|strand| strand.slot).collect();
+            features = self.run_batch(Some(&mut cache), &slots, &rows)?;
+        }
+
+        let mut strands = strands.into_iter();
+        let reply = |query: &Query| {
+            let own = strands.by_ref().take(query.temperatures.len());
+            let (answers, features): (_, Vec<_>) =
+                own.map(|one| (one.positions, one.features)).unzip();
+            let features = features.concat();
+            Reply { answers, features }
+        };
+        Ok(queries.iter().map(reply).collect())
+    }
+
+    /// Adds a position to each strand, from its row of `features`.
+    fn extend(&self, strands: &mut [&mut Strand], features: &Tensor) -> Result<()> {
+        for (strand, row) in strands.iter_mut().zip(features.to_vec2::<f32>()?) {
+            strand.features.extend(row);
+        }
+        with_values(&features.matmul(&self.head()?.t()?)?, |logits| {
+            let rows = logits.par_chunks(logits.len() / strands.len());
+            rows.zip(strands).try_for_each(|(row, one)| one.draw(row))
+        })?
+    }
+}
+
+impl Reply {
+    /// The features as a matrix, if there are any.
+    pub fn feature_rows(&self) -> Result<Option<Tensor>> {
+        let rows = (super::count_tokens(&self.answers), ());
+        let matrix = || Tensor::from_slice(&self.features, rows, &Device::Cpu);
+        Ok((!self.features.is_empty()).then(matrix).transpose()?)
+    }
+}
+
+impl<'a> Strand<'a> {
+    fn new(query: &'a Query, number: usize, slot: usize) -> Self {
+        Self {
+            query,
+            number,
+            slot,
+            positions: Vec::new(),
+            features: Vec::new(),
+        }
+    }
+
+    fn draw(&mut self, logits: &[f32]) -> Result<()> {
+        if !logits.iter().all(|logit| logit.is_finite()) {
+            return Err(Error::Input(
+                "the private model's logits overflow; use an undamaged checkpoint".into(),
+            ));
+        }
+        let at = |temperature| {
+            let mut probabilities = logits.to_vec();
+            softmax_in_place(&mut probabilities, temperature);
+            probabilities
+        };
+        let probabilities = at(1.0);
+        let top = likeliest(&probabilities, self.query.top_k);
+        let token = match self.query.temperatures[self.number] {
+            0.0 => top[0].0,
+            1.0 => self.sample(&probabilities).unwrap_or(top[0].0),
+            temperature => self.sample(&at(temperature)).unwrap_or(top[0].0),
+        };
+        self.positions.push(Position {
+            token,
+            probability: probabilities[token as usize],
+            top,
+        });
+        Ok(())
+    }
+
+    /// The noise depends on the query alone, so its answers do not depend on its batch.
+    fn sample(&self, probabilities: &[f32]) -> Option<u32> {
+        let (number, position) = (self.number as u64, self.positions.len() as u64);
+        let noise = blake3::hash(
+            &[self.query.seed, number, position]
+                .map(u64::to_le_bytes)
+                .concat(),
+        );
+        let word = u64::from_le_bytes(*noise.as_bytes().first_chunk()?);
+        let mut left = word as f64 / u64::MAX as f64;
+        let token = probabilities.iter().position(|&probability| {
+            left -= f64::from(probability);
+            left < 0.0
+        });
+        token.map(|token| token as u32)
+    }
+
+    /// Gives the newest token a slot, unless the answer ends with it.
+    fn advance(&mut self, slots: &mut Slots, ends: &[u32]) -> bool {
+        let token = self.positions[self.positions.len() - 1].token;
+        let goes_on = self.positions.len() < self.query.max_tokens && !ends.contains(&token);
+        if goes_on {
+            self.slot = slots.push(token, Some(self.slot));
+        }
+        goes_on
+    }
+}
+
+/// The `count` greatest entries, best first; of equals, the first.
+pub fn likeliest(probabilities: &[f32], count: usize) -> Vec<(u32, f32)> {
+    let mut top: Vec<(u32, f32)> = Vec::with_capacity(count + 1);
+    for (token, &probability) in (0..).zip(probabilities) {
+        if top.get(count - 1).is_none_or(|last| probability > last.1) {
+            let rank = top.partition_point(|entry| entry.1 >= probability);
+            top.insert(rank, (token, probability));
+            top.truncate(count);
+        }
+    }
+    top
+}

@@ -1,0 +1,104 @@
+//! Operations whose forms in candle are too slow to train with, each with its gradient.
+
+use candle_core::{CpuStorage, CustomOp1, Device, Layout, Result, Shape, Storage, Tensor};
+use rayon::prelude::*;
+
+/// Values that one thread takes at a time.
+const CHUNK: usize = 1 << 14;
+/// The tanh form of GELU is x·σ(LINEAR·x + CUBIC·x³).
+const LINEAR: f32 = 1.595_769;
+const CUBIC: f32 = LINEAR * 0.044_715;
+
+/// A function of one tensor, on row-major values.
+pub trait Fused: Send + Sync + Sized + 'static {
+    fn forward(&self, x: &[f32], shape: &Shape) -> (Vec<f32>, Shape);
+    /// The gradient at `x`, given the one at the result.
+    fn backward(&self, x: &[f32], shape: &Shape, gradient: &[f32]) -> Vec<f32>;
+
+    fn apply(self, x: &Tensor) -> Result<Tensor> {
+        x.contiguous()?.apply_op1(Operation(self))
+    }
+}
+
+pub struct Gelu;
+
+/// Repeats a vector as this many rows.
+pub struct Repeat(pub usize);
+
+struct Operation<F>(F);
+
+/// Shows `look` a tensor's values in row-major order, with no copy if they are stored so.
+pub fn with_values<T>(tensor: &Tensor, look: impl FnOnce(&[f32]) -> T) -> Result<T> {
+    let tensor = tensor.detach().contiguous()?;
+    let (storage, layout) = tensor.storage_and_layout();
+    let Storage::Cpu(storage) = &*storage else {
+        candle_core::bail!("a tensor is not on the CPU")
+    };
+    values(storage, layout).map(look)
+}
+
+impl Fused for Gelu {
+    fn forward(&self, x: &[f32], shape: &Shape) -> (Vec<f32>, Shape) {
+        let y = x.par_iter().with_min_len(CHUNK).map(|&x| x * gate(x));
+        (y.collect(), shape.clone())
+    }
+
+    fn backward(&self, x: &[f32], _: &Shape, gradient: &[f32]) -> Vec<f32> {
+        let slope = |x: f32| {
+            let gate = gate(x);
+            gate + x * gate * (1.0 - gate) * (LINEAR + 3.0 * CUBIC * x * x)
+        };
+        let pairs = x.par_iter().zip(gradient).with_min_len(CHUNK);
+        pairs.map(|(&x, gradient)| slope(x) * gradient).collect()
+    }
+}
+
+impl Fused for Repeat {
+    fn forward(&self, x: &[f32], _: &Shape) -> (Vec<f32>, Shape) {
+        (x.repeat(self.0), (self.0, x.len()).into())
+    }
+
+    fn backward(&self, x: &[f32], _: &Shape, gradient: &[f32]) -> Vec<f32> {
+        let mut sums = vec![0.0; x.len()];
+        for row in gradient.chunks_exact(x.len()) {
+            add_scaled(&mut sums, 1.0, row);
+        }
+        sums
+    }
+}
+
+impl<F: Fused> CustomOp1 for Operation<F> {
+    fn name(&self) -> &'static str {
+        std::any::type_name::<F>()
+    }
+
+    fn cpu_fwd(&self, storage: &CpuStorage, layout: &Layout) -> Result<(CpuStorage, Shape)> {
+        let (y, shape) = self.0.forward(values(storage, layout)?, layout.shape());
+        Ok((CpuStorage::F32(y), shape))
+    }
+
+    fn bwd(&self, x: &Tensor, _: &Tensor, gradient: &Tensor) -> Result<Option<Tensor>> {
+        let shape = x.shape();
+        let at_x = with_values(x, |x| {
+            with_values(gradient, |gradient| self.0.backward(x, shape, gradient))
+        })??;
+        Tensor::from_vec(at_x, shape, &Device::Cpu).map(Some)
+    }
+}
+
+pub fn add_scaled(sums: &mut [f32], factor: f32, values: &[f32]) {
+    for (sum, value) in sums.iter_mut().zip(values) {
+        *sum += factor * value;
+    }
+}
+
+fn gate(x: f32) -> f32 {
+    1.0 / (1.0 + (-x * (LINEAR + CUBIC * x * x)).exp())
+}
+
+fn values<'a>(storage: &'a CpuStorage, layout: &Layout) -> Result<&'a [f32]> {
+    let Some((start, end)) = layout.contiguous_offsets() else {
+        candle_core::bail!("a tensor is not contiguous")
+    };
+    Ok(&storage.as_slice()?[start..end])
+}
