@@ -485,8 +485,9 @@ pub fn nearest(unknown: &str) -> &'static str {
         let whole = strsim::jaro_winkler(unknown, key.name);
         let [part, flag] = [last(key.name), key.flag.replace('-', "_")]
             .map(|known| strsim::jaro_winkler(&last(unknown), &known));
-        // The section breaks ties; it must not outweigh a key that is right but misplaced.
-        part.max(flag).max(whole) + whole / 100.0
+        let is_its_section = key.name.split_once('.').map(|(section, _)| section) == Some(unknown);
+        // Otherwise the section breaks ties; it must not outweigh a key that is right but misplaced.
+        f64::from(is_its_section) + part.max(flag).max(whole) + whole / 100.0
     };
     let best = KEYS
         .iter()
