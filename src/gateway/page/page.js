@@ -63,8 +63,11 @@ class View {
   write(tokens) {
     for (const { text, origin, draft } of tokens) {
       this.counts[origin] += 1;
-      if (draft) $("answer").append(element("del", "", draft.replaceAll("\n", "↵")));
-      if (text) $("answer").append(element("span", origin, text));
+      // A line may break at the space before a word, which would cut its colour in two.
+      const word = text.replace(/^ (?=\S)/, "");
+      if (word !== text) $("answer").append(element("span", "", " "));
+      if (draft) $("answer").append(element("del", "", draft.replaceAll("\n", "↵").trim()));
+      if (word) $("answer").append(element("span", word[0] === "\n" ? `${origin} break` : origin, word));
     }
   }
 
