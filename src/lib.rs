@@ -25,6 +25,8 @@ pub use api::{Client, ClientOptions, Limits, Monitor, Server, ServerOptions};
 pub use bench::kernels::kernels;
 pub use bench::{BenchOptions, Experiment, Report, bench};
 pub use error::{Error, Result};
+#[doc(hidden)]
+pub use gateway::sandbox_main;
 pub use gateway::{ChatTemplate, Gateway, GatewayOptions};
 pub use gpu::{GpuOptions, GpuReport};
 pub use net::{

@@ -8,5 +8,5 @@ use std::process::ExitCode;
 
 fn main() -> ExitCode {
     allocator::tune();
-    cli::main()
+    post_runtime::sandbox_main().unwrap_or_else(cli::main)
 }

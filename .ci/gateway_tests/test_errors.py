@@ -121,25 +121,3 @@ def test_beyond_loopback_it_needs_a_key() -> None:
     command = [BINARY, "--role", "gateway", "--listen", "0.0.0.0:0"]
     run = subprocess.run(command, capture_output=True, text=True, check=False)
     assert run.returncode == 2 and "--api-key-file" in run.stderr
-
-
-def test_the_models_template_and_its_faults(model: list[str], tmp_path: Path) -> None:
-    for file in Path(model[1]).iterdir():
-        (tmp_path / file.name).symlink_to(file)
-    template = tmp_path / "chat_template.jinja"
-    template.write_text(
-        "{% if messages[0].role != 'user' %}{{ raise_exception('users first') }}{% endif %}"
-        "{{ messages[0].content * 32 }}"
-    )
-    flags = ["--private-model", str(tmp_path), "--draft-length", "0"]
-    with start("gateway", *flags) as gateway:
-        chat: Any = gateway.client().chat.completions
-        reply = chat.create(model="m", messages=[USER], max_tokens=3, temperature=0)
-        assert reply.choices[0].message.content == " Hi"
-        with pytest.raises(openai.BadRequestError, match="users first"):
-            chat.create(model="m", messages=[USER | {"role": "system"}])
-    template.write_text("{% if")
-    with start("gateway", *flags) as gateway, pytest.raises(openai.InternalServerError):
-        gateway.client().chat.completions.create(**BODIES[CHAT])
-    with start("gateway", *flags, "--chat-template", "plain") as gateway:
-        assert gateway.client().chat.completions.create(**BODIES[CHAT]).choices

@@ -1,6 +1,7 @@
 //! The role `gateway`: start, drain.
 
 use std::net::ToSocketAddrs;
+use std::path::{Path, PathBuf};
 
 use post_runtime::{AccessToken, ChatTemplate, Client, Error, Gateway, GatewayOptions, Result};
 
@@ -44,6 +45,7 @@ pub fn run(mut settings: Settings, console: &Console) -> Result<()> {
 
 fn read_options(settings: &Settings) -> Result<GatewayOptions> {
     let mut options = settings.gateway.options.clone();
+    options.sandbox = Some(own_program()?);
     if let Some(path) = &settings.gateway.key_file {
         options.keys = credentials::tokens(path)?;
     }
@@ -53,6 +55,19 @@ fn read_options(settings: &Settings) -> Result<GatewayOptions> {
         options.validate().map_err(|cause| locate(name, cause))?;
     }
     Ok(options)
+}
+
+/// Linux's link still leads to this release after an upgrade has replaced the file.
+fn own_program() -> Result<PathBuf> {
+    let link = Path::new("/proc/self/exe");
+    if link.exists() {
+        return Ok(link.into());
+    }
+    std::env::current_exe().map_err(|cause| {
+        Error::System(format!(
+            "cannot find this program's file ({cause}); check its sandbox"
+        ))
+    })
 }
 
 /// Its port stays open, so a token that only this process knows keeps others from going round the

@@ -9,9 +9,11 @@ mod http;
 mod options;
 mod queue;
 mod reply;
+mod template;
 mod worker;
 
 pub use options::{ChatTemplate, GatewayOptions};
+pub use template::sandbox_main;
 
 use std::net::TcpListener;
 use std::sync::Arc;

@@ -1,9 +1,10 @@
 //! What a gateway's operator chooses.
 
 use std::net::IpAddr;
+use std::path::PathBuf;
 use std::time::Duration;
 
-use super::ask::Template;
+use super::template;
 use crate::api::check_limit;
 use crate::{AccessToken, Error, Limits, Result};
 
@@ -21,6 +22,9 @@ pub struct GatewayOptions {
     pub model_name: Option<String>,
     /// How a chat becomes a prompt.
     pub chat_template: ChatTemplate,
+    /// A `post-runtime` binary of this release, to render Jinja in processes of its own. Without
+    /// it, a server's template runs in this process, which a hostile one can crash.
+    pub sandbox: Option<PathBuf>,
     /// Whether a chat's next turn continues its secure cache. The server learns that it does.
     pub reuse_cache: bool,
     /// For how long after the last request a lost connection is made again unasked.
@@ -59,7 +63,7 @@ impl GatewayOptions {
             )));
         }
         match &self.chat_template {
-            ChatTemplate::Jinja(source) => Template::check(source).map_err(|cause| {
+            ChatTemplate::Jinja(source) => template::check(source).map_err(|cause| {
                 Error::Input(format!(
                     "the chat template is not valid ({cause}); correct it"
                 ))
@@ -87,6 +91,7 @@ impl Default for GatewayOptions {
             hosts: Vec::new(),
             model_name: None,
             chat_template: ChatTemplate::default(),
+            sandbox: None,
             reuse_cache: true,
             warm_time: Duration::from_secs(3600),
             queue: limits.queue,

@@ -1,10 +1,10 @@
 //! The parameters of `/v1/chat/completions`.
 
-use serde::Serialize;
 use serde_json::{Value, json};
 
 use super::{Fields, Form, Model, Order, Turn};
 use crate::gateway::failure::{Failure, Outcome};
+use crate::gateway::template::Message;
 
 const MAX_LOGPROBS: usize = 20;
 /// What cannot change the text: bookkeeping, hints about speed, and how absent tools are called.
@@ -18,15 +18,6 @@ const IDLE: [&str; 8] = [
     "store",
     "safety_identifier",
 ];
-
-/// A message as templates see it.
-#[derive(Serialize)]
-pub struct Message {
-    pub role: &'static str,
-    pub content: String,
-    #[serde(skip_serializing_if = "Option::is_none")]
-    pub name: Option<String>,
-}
 
 pub fn read(
     model: &Model,

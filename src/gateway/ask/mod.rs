@@ -5,11 +5,9 @@ mod completion;
 mod fields;
 mod model;
 mod sampling;
-mod template;
 mod turn;
 
 pub use model::Model;
-pub use template::Template;
 
 use super::failure::{Failure, Outcome};
 use crate::Request;

@@ -5,11 +5,11 @@ use std::sync::Arc;
 use hyper::StatusCode;
 use serde_json::{Value, json};
 
-use super::Template;
 use crate::GatewayOptions;
 use crate::api::Offer;
 use crate::gateway::failure::{Failure, Outcome};
 use crate::gateway::reply::unix_time;
+use crate::gateway::template::Template;
 
 /// For a server that gives its model no label.
 const UNNAMED: &str = "private";
@@ -29,7 +29,7 @@ impl Model {
         let name = options.model_name.as_ref().or(offer.label.as_ref());
         Self {
             name: name.map_or(UNNAMED, String::as_str).into(),
-            template: Template::new(&options.chat_template, &offer.chat),
+            template: Template::new(options, &offer.chat),
             reuses_cache: options.reuse_cache,
             takes_any_name: options.model_name.is_none(),
             created: unix_time(),

@@ -6,7 +6,7 @@
 use blake3::{Hash, Hasher};
 use serde_json::{Value, json};
 
-use super::chat::Message;
+use crate::gateway::template::Message;
 
 /// Digests of a request's messages.
 pub struct Turn {

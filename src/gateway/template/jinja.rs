@@ -1,0 +1,115 @@
+//! Jinja, set up as `transformers` does it. There is no loader, so a template can read no file.
+
+use minijinja::syntax::SyntaxConfig;
+use minijinja::value::Serde;
+use minijinja::{Environment, Error, ErrorKind};
+use serde::{Deserialize, Serialize};
+use serde_json::Value;
+
+/// An instruction or 64 bytes cost one. Real templates take some hundreds for each message.
+const FUEL: u64 = 500_000;
+const MAX_RECURSION: usize = 64;
+const MAX_SOURCE_BYTES: usize = 256 << 10;
+const MAX_OUTPUT_BYTES: usize = 2 << 20;
+/// A template chooses the words of its own errors.
+const MAX_CAUSE_LETTERS: usize = 400;
+/// Jinja would escape markup if this ended in `.html`.
+const NAME: &str = "chat";
+
+/// A template and what it is given.
+#[derive(Serialize, Deserialize)]
+pub struct Job {
+    pub source: String,
+    pub variables: Value,
+}
+
+/// Which is to blame, and why.
+#[derive(Serialize, Deserialize)]
+pub enum Fault {
+    Template(String),
+    Messages(String),
+}
+
+impl Job {
+    pub fn render(&self) -> Result<String, Fault> {
+        let environment = compile(&self.source).map_err(Fault::Template)?;
+        let template = environment.get_template(NAME);
+        match template.and_then(|template| template.render(Serde(&self.variables))) {
+            Ok(prompt) if prompt.len() <= MAX_OUTPUT_BYTES => Ok(prompt),
+            Ok(_) => Err(format!("it made over {MAX_OUTPUT_BYTES} bytes")),
+            Err(cause) => Err(shorten(cause)),
+        }
+        .map_err(Fault::Messages)
+    }
+}
+
+/// Checks a template's syntax.
+pub fn check(source: &str) -> Result<(), String> {
+    compile(source).map(drop)
+}
+
+fn compile(source: &str) -> Result<Environment<'_>, String> {
+    if source.len() > MAX_SOURCE_BYTES {
+        return Err(format!("it has over {MAX_SOURCE_BYTES} bytes"));
+    }
+    if source.trim().is_empty() {
+        return Err("it is empty".into());
+    }
+    let mut environment = Environment::new();
+    let syntax = SyntaxConfig::builder()
+        .trim_blocks(true)
+        .lstrip_blocks(true)
+        .build();
+    environment.set_syntax(syntax.map_err(shorten)?);
+    environment.set_fuel(Some(FUEL));
+    environment.set_recursion_limit(MAX_RECURSION);
+    environment.set_unknown_method_callback(minijinja_contrib::pycompat::unknown_method_callback);
+    environment.add_function("raise_exception", |message: String| {
+        Err::<(), _>(Error::new(ErrorKind::InvalidOperation, message))
+    });
+    environment.add_template(NAME, source).map_err(shorten)?;
+    Ok(environment)
+}
+
+fn shorten(cause: Error) -> String {
+    cause.to_string().chars().take(MAX_CAUSE_LETTERS).collect()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_template_that_goes_too_far_gets_a_short_error() {
+        let (long, deep) = ("a".repeat(MAX_SOURCE_BYTES + 1), "(".repeat(100_000));
+        for (source, words) in [
+            (
+                "{% for a in range(9999) %}{% for b in range(9999) %}{% endfor %}{% endfor %}",
+                "fuel",
+            ),
+            (
+                "{% set s = namespace(s='a') %}{% for a in range(60) %}{% set s.s = s.s ~ s.s %}{% endfor %}",
+                "fuel",
+            ),
+            ("{{ 'a' * 99999999 }}", "fuel"),
+            ("{{ 'a' * 3000000 }}", "it made over"),
+            (
+                "{% macro again() %}{{ again() }}{% endmacro %}{{ again() }}",
+                "recursion",
+            ),
+            ("{% include 'Cargo.toml' %}", "unknown statement"),
+            ("{{ raise_exception('users first' * 999) }}", "users first"),
+            (" \n", "empty"),
+            (&long, "it has over"),
+            (&format!("{{{{ {deep}"), "recursion"),
+        ] {
+            let job = Job {
+                source: source.into(),
+                variables: serde_json::json!({}),
+            };
+            let (Fault::Template(cause) | Fault::Messages(cause)) = job.render().unwrap_err();
+            assert!(cause.contains(words), "{cause}");
+            assert!(cause.len() <= MAX_CAUSE_LETTERS);
+        }
+    }
+}
