@@ -2,7 +2,7 @@ from collections.abc import Iterator
 
 import pytest
 import scripted
-from rig import Service, start
+from rig import STOCKED, Pair, Service, start
 
 
 @pytest.fixture(scope="session")
@@ -27,3 +27,16 @@ def gateway(model: list[str], drafts: list[str]) -> Iterator[Service]:
 def rows(model: list[str], drafts: list[str]) -> Iterator[Service]:
     with start("gateway", *model, *drafts, "--disclosure", "rows") as service:
         yield service
+
+
+@pytest.fixture
+def pair(model: list[str], drafts: list[str]) -> Iterator[Pair]:
+    """A server and its gateway, with a full stock."""
+    patient = ["--link-timeout", "600"]
+    flags = [*drafts, *patient, "--max-queue", "1", "--reconnects", "1"]
+    with (
+        start("server", *model, *patient) as server,
+        start("gateway", "--connect", server.address, *flags) as gateway,
+    ):
+        gateway.wait_for(STOCKED, 1)
+        yield server, gateway

@@ -15,6 +15,8 @@ from specification import conforms
 
 BINARY = os.environ["BINARY"]
 COMPLETIONS, CHAT = "/v1/completions", "/v1/chat/completions"
+REQUESTS, STOCKED = "post_gateway_requests", "post_gateway_stocked"
+CANCELLED = 'post_gateway_generations_total{outcome="cancelled"}'
 
 
 class Service:
@@ -61,6 +63,9 @@ class Service:
             reply = json.load(response)
         conforms("ErrorResponse", reply)
         return response.status, reply["error"]
+
+
+Pair = tuple[Service, Service]
 
 
 def events(response: HTTPResponse) -> Iterator[Any]:

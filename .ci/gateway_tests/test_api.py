@@ -133,12 +133,14 @@ def test_neutral_values_are_always_fine(gateway: Service) -> None:
 
 def test_the_temperature_is_one_unless_given_and_a_seed_repeats(rows: Service) -> None:
     def sample(**request: Any) -> str:
-        return result(rows, prompt=ENDLESS, max_tokens=24, **request)[0]
+        # The bias leaves the likeliest token some rivals.
+        request |= {"prompt": ENDLESS, "logit_bias": {str(ord("z")): -2}}
+        return result(rows, max_tokens=24, **request)[0]
 
     warm = sample(temperature=1, seed=1)
     assert sample(temperature=None, seed=1) == warm != "z" * 24
-    assert sample(temperature=2, seed=2) != sample(temperature=2, seed=3)
-    assert sample(temperature=2, top_p=0.01) == "z" * 24
+    assert sample(temperature=2, seed=1) != warm != sample(temperature=1, seed=2)
+    assert sample(temperature=2, top_p=0.001) == "z" * 24
 
 
 def test_sampling_works_at_the_default_level(gateway: Service) -> None:

@@ -8,8 +8,8 @@ from pathlib import Path
 import pytest
 from deployment import PATIENCE_SECONDS
 from playwright.sync_api import Page, expect, sync_playwright
-from rig import Service, start
-from scripted import CONTEXT, ENDLESS, PROMPT, TEXT
+from rig import CANCELLED, REQUESTS, Pair, Service, start
+from scripted import CONTEXT, PROMPT, TEXT
 
 
 @pytest.fixture
@@ -69,16 +69,17 @@ def test_markup_stays_text_and_tokens_are_told_apart(
     assert alarms == [] and all(url.startswith(home) for url in urls)
 
 
-def test_stopping_and_errors(page: Page, gateway: Service) -> None:
+def test_stopping_and_errors(page: Page, pair: Pair) -> None:
+    server, gateway = pair
     page.goto(f"http://{gateway.address}/")
     generate(page, "a" * CONTEXT, 1)
     expect(page.get_by_role("alert")).to_contain_text("leaves no room")
-    cancelled = 'post_gateway_generations_total{outcome="cancelled"}'
-    before = gateway.metric(cancelled)
-    generate(page, ENDLESS, CONTEXT)
-    expect(page.locator("#answer")).to_contain_text("z")
-    page.get_by_role("button", name="Stop").click()
-    gateway.wait_for(cancelled, before + 1)
+    with server.frozen():
+        generate(page, PROMPT, CONTEXT)
+        expect(page.locator("#status")).to_contain_text("reading the prompt")
+        page.get_by_role("button", name="Stop").click()
+        gateway.wait_for(REQUESTS, 0)
+    gateway.wait_for(CANCELLED, 1)
     expect(page.get_by_role("alert")).to_be_hidden()
 
 

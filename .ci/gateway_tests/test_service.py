@@ -1,31 +1,15 @@
 """Queueing, hang-ups, restarts and signals. A frozen server stands in for a slow one."""
 
-from collections.abc import Iterator
 from typing import Any
 
 import openai
 import pytest
-from rig import COMPLETIONS, Service, events, start
+from rig import CANCELLED, COMPLETIONS, REQUESTS, STOCKED, Pair, Service, events, start
 from scripted import CONTEXT, ENDLESS, PROMPT, TEXT
 
 SHORT: Any = {"model": "m", "prompt": PROMPT, "max_tokens": 3, "temperature": 0}
 LONG = SHORT | {"prompt": ENDLESS, "max_tokens": CONTEXT}
-STREAM = {"stream": True}
-REQUESTS, STOCKED = "post_gateway_requests", "post_gateway_stocked"
-CANCELLED = 'post_gateway_generations_total{outcome="cancelled"}'
-Pair = tuple[Service, Service]
-
-
-@pytest.fixture
-def pair(model: list[str], drafts: list[str]) -> Iterator[Pair]:
-    patient = ["--link-timeout", "600"]
-    flags = [*drafts, *patient, "--max-queue", "1", "--reconnects", "1"]
-    with (
-        start("server", *model, *patient) as server,
-        start("gateway", "--connect", server.address, *flags) as gateway,
-    ):
-        gateway.wait_for(STOCKED, 1)
-        yield server, gateway
+STREAM: Any = {"stream": True}
 
 
 def works(gateway: Service) -> bool:
@@ -81,9 +65,9 @@ def test_a_hang_up_cuts_a_long_prompt_short(pair: Pair) -> None:
 
 def test_it_comes_back_after_the_server_restarts(pair: Pair, model: list[str]) -> None:
     server, gateway = pair
-    stream = gateway.client().completions.create(**LONG, stream=True)
-    next(stream)
-    server.process.child.kill()
+    with server.frozen():
+        stream = gateway.client().completions.create(**LONG, stream=True)
+        server.process.child.kill()
     with pytest.raises(openai.APIError, match="reconnecting did not help"):
         list(stream)
     for form in [{}, STREAM]:
