@@ -70,9 +70,9 @@ def test_it_comes_back_after_the_server_restarts(pair: Pair, model: list[str]) -
         server.process.child.kill()
     with pytest.raises(openai.APIError, match="reconnecting did not help"):
         list(stream)
-    for form in [{}, STREAM]:
+    for request in [SHORT, SHORT | STREAM]:
         with pytest.raises(openai.InternalServerError) as caught:
-            gateway.client().completions.create(**SHORT, **form)
+            gateway.client().completions.create(**request)
         assert caught.value.status_code == 503
     assert gateway.metric("post_ready") == 0
     with start("server", *model, listen=server.address):
