@@ -69,13 +69,15 @@ INLINE u64 round_share(Fraction value, u32 bits) {
     return plus(plus(value, power_of_two(127 - bits)), {even, even}).high >> (64 - bits);
 }
 
-// Packs this block's THREADS limbs into its part of `words`, least significant bit first.
+// Packs this block's limbs into its part of `words`, in the four streams of src/net/pack.rs.
 INLINE void pack(u64* words, const u64* limbs, u32 width) {
-    const u32 count = THREADS / 64 * width, start = threadIdx.x * 64;
+    static_assert(THREADS == 256, "a block of threads packs one block of values");
+    const u32 count = 4 * width, start = threadIdx.x / 4 * 64;
     if (threadIdx.x >= count) return;
-    u64 word = limbs[start / width] >> (start % width);
+    limbs += threadIdx.x % 4;
+    u64 word = limbs[4 * (start / width)] >> (start % width);
     for (u32 at = start / width + 1; at * width < start + 64; at++) {
-        word |= limbs[at] << (at * width - start);
+        word |= limbs[4 * at] << (at * width - start);
     }
     words[blockIdx.y * count + threadIdx.x] = word;
 }

@@ -13,12 +13,16 @@ mod model;
 mod mpc;
 mod net;
 mod progress;
+mod simd;
 mod speculate;
 mod supply;
 mod threads;
 
 pub use actors::{Bytes, Completion, Seconds};
 pub use align::{AlignOptions, Alignment, align};
+#[cfg(fuzzing)]
+#[doc(hidden)]
+pub use api::fuzzing::fuzz_control;
 pub use api::{Client, ClientOptions, Limits, Monitor, Server, ServerOptions};
 #[cfg(feature = "kernels")]
 #[doc(hidden)]

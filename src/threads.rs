@@ -1,4 +1,4 @@
-//! The process's threads: one pool for online work and a low-priority one for preprocessing.
+//! The process's threads: one pool for online work and two of low priority for preprocessing.
 
 use std::sync::OnceLock;
 
@@ -31,27 +31,61 @@ pub fn spawn(name: &str, work: impl FnOnce() + Send + 'static) -> Result<()> {
         .map_err(refused)
 }
 
-/// Runs `work`, and any parallel loops within it, on the low-priority pool. It must not wait
-/// for the network there: all connections share the pool.
+/// Runs `work`, and any parallel loops within it, on the pool of the lowest priority. It must not
+/// wait for the network there: all connections share the pool.
 pub fn in_background<T: Send>(work: impl FnOnce() -> Result<T> + Send) -> Result<T> {
     static POOL: OnceLock<Result<ThreadPool>> = OnceLock::new();
-    let pool = POOL.get_or_init(|| {
-        ThreadPoolBuilder::new()
-            .num_threads(rayon::current_num_threads())
-            .thread_name(|_| "preprocessing".into())
-            .start_handler(|_| lower_priority())
-            .build()
-            .map_err(refused)
-    });
+    install(POOL.get_or_init(|| pool("preprocessing", 12)), work)
+}
+
+/// The same for short work that is needed soon, and must not queue behind the long.
+pub fn in_near_background<T: Send>(work: impl FnOnce() -> Result<T> + Send) -> Result<T> {
+    static POOL: OnceLock<Result<ThreadPool>> = OnceLock::new();
+    install(POOL.get_or_init(|| pool("ot", 7)), work)
+}
+
+fn install<T: Send>(
+    pool: &Result<ThreadPool>,
+    work: impl FnOnce() -> Result<T> + Send,
+) -> Result<T> {
     pool.as_ref().map_err(Error::clone)?.install(work)
 }
 
-/// Lets online work, which the peer is waiting for, take the core first.
-fn lower_priority() {
-    // Only speed depends on it, so a sandbox that forbids the call is no error.
-    #[cfg(target_os = "linux")]
-    let _ = rustix::process::nice(10);
+fn pool(name: &'static str, niceness: i32) -> Result<ThreadPool> {
+    ThreadPoolBuilder::new()
+        .num_threads(rayon::current_num_threads())
+        .thread_name(move |_| name.into())
+        .start_handler(move |_| lower_priority(niceness))
+        .build()
+        .map_err(refused)
 }
+
+/// Lets online work, which the peer is waiting for, take the core first. Only speed depends on it,
+/// so a sandbox that forbids the calls is no error.
+#[cfg(target_os = "linux")]
+#[allow(unsafe_code)]
+fn lower_priority(niceness: i32) {
+    /// Since Linux 6.12, a thread that wakes preempts one with a longer time slice at once.
+    const SLICE_NANOSECONDS: u64 = 8_000_000;
+    let Ok(sched_nice) = rustix::process::nice(niceness) else {
+        return;
+    };
+    let attributes = libc::sched_attr {
+        size: size_of::<libc::sched_attr>() as u32,
+        sched_policy: 0,
+        sched_flags: libc::SCHED_FLAG_KEEP_POLICY as u64,
+        sched_nice,
+        sched_priority: 0,
+        sched_runtime: SLICE_NANOSECONDS,
+        sched_deadline: 0,
+        sched_period: 0,
+    };
+    // SAFETY: the call only reads `attributes`, which states its own size.
+    unsafe { libc::syscall(libc::SYS_sched_setattr, 0, &raw const attributes, 0) };
+}
+
+#[cfg(not(target_os = "linux"))]
+fn lower_priority(_: i32) {}
 
 fn refused(cause: impl std::fmt::Display) -> Error {
     Error::System(format!(

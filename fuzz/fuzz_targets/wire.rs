@@ -9,6 +9,8 @@ mod error;
 mod modulus;
 #[path = "../../src/crypto/he/reply.rs"]
 mod reply;
+#[path = "../../src/simd.rs"]
+mod simd;
 #[path = "../../src/crypto/he/upload.rs"]
 mod upload;
 

@@ -98,9 +98,14 @@ impl Crew {
 
         let seed = u128::from_str_radix(&hello.public_seed, 16)
             .map_err(|_| Error::Protocol("a malformed seed".into()))?;
-        let party = Arc::new(Mutex::new(
-            Party::new(role, lanes.online, stock, seed, trace.clone())?.on(online_device),
-        ));
+        let party = Arc::new(Mutex::new(Party::new(
+            role,
+            lanes.online,
+            stock,
+            online_device,
+            seed,
+            trace.clone(),
+        )?));
         let (vocabulary, context) = (
             circuit.architecture.vocabulary(),
             usable_context(&circuit.architecture),

@@ -6,7 +6,6 @@ use super::plot::{Line, Plot};
 use super::report::Table;
 use super::{Link, Report, pair};
 use crate::model::{Circuit, Inputs, Pass, PrivateModel, SecureModel, Slots, dry_run};
-use crate::mpc::Cost;
 use crate::speculate::forecast::{Load, Setting};
 use crate::{Network, Observer, Progress, Result};
 
@@ -175,8 +174,8 @@ impl Measured {
     /// A row for each link and size, and a line of ratios for each link.
     pub fn table(&self, name: &'static str, links: &[Link]) -> (Table, Vec<Line>) {
         let method = "Seconds a pass, composed. Computing and preprocessing are measured over loopback, with both parties on \
-            these cores; delay and transmission follow from exact counts. Preprocessing runs beside the rest, so the total is \
-            the longest of the critical path, all computing and all traffic.";
+            these cores; delay and transmission follow from exact counts. Rows overlap, so transmission and computing are one \
+            track's. The total is a soft maximum of the critical path, all computing and all traffic.";
         let columns = &[
             "link",
             "rows",
@@ -228,7 +227,7 @@ fn load(circuit: &Circuit, pass: Pass, wanted: impl Fn(&str) -> bool) -> Result<
         .into_iter()
         .filter(|(name, _)| wanted(name));
     Ok(Load::of(
-        &costs.fold(Cost::default(), |all, (_, cost)| all.then(cost)),
+        costs.map(|(_, cost)| cost),
         &circuit.catalogue(),
         pass.first,
     ))

@@ -65,18 +65,22 @@ impl Player {
         let catalogue = model
             .map(|model| model.circuit.catalogue())
             .unwrap_or_default();
+        let device = match model {
+            Some(model) if role == Role::Server => model.device.clone(),
+            _ => Arc::new(Cpu::new()),
+        };
         let he = match model {
             Some(model) if role == Role::Server => Some(HeWorks::server(
                 lanes.he,
                 catalogue,
-                model.device.clone(),
+                device.clone(),
                 to_he,
                 model.matrices.clone(),
             )?),
             Some(_) => Some(HeWorks::client(
                 lanes.he,
                 catalogue,
-                Arc::new(Cpu::new()),
+                device.clone(),
                 to_he,
                 switch.clone(),
             )?),
@@ -100,7 +104,7 @@ impl Player {
         };
         let stock = Stock::new(deliveries, place, move || switch.failure());
         Ok(Self {
-            party: Party::new(role, lanes.online, stock, seed, None)?,
+            party: Party::new(role, lanes.online, stock, device, seed, None)?,
             connection,
             preprocessing,
         })

@@ -3,7 +3,11 @@
 use zeroize::Zeroizing;
 
 use super::cipher::Cipher;
+use super::secret::wipe;
 use crate::{Error, Result};
+
+/// The blocks that are drawn at a time, to stay in the first-level cache.
+const BATCH: usize = 256;
 
 /// A stream of pseudorandom bits. Every draw starts on a fresh block, so draw in bulk.
 pub struct Prg {
@@ -53,12 +57,19 @@ impl Prg {
 
     /// Fills a slice of integers of any width.
     pub fn fill<T: bytemuck::Pod>(&mut self, values: &mut [T]) {
-        let mut buffer = Zeroizing::new([0u128; 256]);
-        for chunk in bytemuck::cast_slice_mut::<T, u8>(values).chunks_mut(256 * 16) {
+        let bytes = bytemuck::cast_slice_mut::<T, u8>(values);
+        if let Ok(blocks) = bytemuck::try_cast_slice_mut(bytes) {
+            return blocks
+                .chunks_mut(BATCH)
+                .for_each(|blocks| self.fill_blocks(blocks));
+        }
+        let mut buffer = [0u128; BATCH];
+        for chunk in bytes.chunks_mut(16 * BATCH) {
             let blocks = &mut buffer[..chunk.len().div_ceil(16)];
             self.fill_blocks(blocks);
             chunk.copy_from_slice(&bytemuck::cast_slice(blocks)[..chunk.len()]);
         }
+        wipe(&mut buffer);
     }
 
     pub fn words(&mut self, count: usize) -> Vec<u64> {

@@ -1,5 +1,7 @@
 //! A pass that only counts.
 
+use std::ops::Range;
+
 use super::Circuit;
 use super::head::Head;
 use super::ops::{Ops, Pass};
@@ -28,6 +30,16 @@ impl Dry<'_> {
         self.costs.push((name, cost));
         Ok(rows)
     }
+
+    /// Counts a layer that runs on tracks, given the cost of some of its rows.
+    fn count_tracks(
+        &mut self,
+        name: &'static str,
+        rows: usize,
+        cost: impl Fn(Range<usize>) -> Cost,
+    ) -> Result<usize> {
+        self.count(name, rows, Cost::on_tracks(0..rows, cost))
+    }
 }
 
 impl Ops for Dry<'_> {
@@ -43,28 +55,26 @@ impl Ops for Dry<'_> {
     }
 
     fn norm(&mut self, &rows: &usize, norm: usize) -> Result<usize> {
-        self.count("norm", rows, self.circuit.norms[norm].cost(rows))
+        let norm = &self.circuit.norms[norm];
+        self.count_tracks("norm", rows, |rows| norm.cost(rows.len()))
     }
 
     fn linear(&mut self, rows: usize, linear: usize) -> Result<usize> {
-        self.count("linear", rows, self.circuit.linears[linear].cost(rows))
+        let linear = &self.circuit.linears[linear];
+        self.count_tracks("linear", rows, |rows| linear.cost(rows.len()))
     }
 
     fn attend(&mut self, rows: usize, layer: usize) -> Result<usize> {
-        self.count(
-            "attention",
-            rows,
-            self.circuit.attention[layer].cost(self.pass.first, rows),
-        )
+        let (layer, first) = (&self.circuit.attention[layer], self.pass.first);
+        self.count_tracks("attention", rows, |rows| {
+            layer.cost(first + rows.start, rows.len())
+        })
     }
 
     fn gelu(&mut self, rows: usize, activation: usize) -> Result<usize> {
-        self.count(
-            "activation",
-            rows,
-            self.circuit.activations[activation]
-                .cost(rows * self.circuit.graph.activations[activation]),
-        )
+        let gelu = &self.circuit.activations[activation];
+        let width = self.circuit.graph.activations[activation];
+        self.count_tracks("activation", rows, |rows| gelu.cost(rows.len() * width))
     }
 
     fn add(&mut self, rows: usize, _: usize) -> Result<usize> {

@@ -10,6 +10,7 @@ use super::lookup::{locate, locate_cost};
 use super::product::{count_set, count_set_cost};
 use super::{Cost, Party};
 use crate::Result;
+use crate::simd::vectorised;
 
 /// GPT-2's widest pass makes under 2^20 tests, so its chance of any miss is under 2^−43.
 const SKETCH_BITS: u32 = 63;
@@ -36,10 +37,14 @@ impl Any {
 
     pub async fn run(self, party: &Party, sketches: &[u64]) -> Result<Vec<u64>> {
         let (width, count_bits) = self.widths();
-        let mut bits = Vec::with_capacity(sketches.len() * width);
-        sketches
-            .iter()
-            .for_each(|sketch| bits.extend((0..width).map(|bit| sketch >> bit & 1)));
+        let mut bits = vec![0; sketches.len() * width];
+        vectorised! {
+            for (bits, sketch) in bits.chunks_exact_mut(width).zip(sketches) {
+                for (place, bit) in bits.iter_mut().enumerate() {
+                    *bit = sketch >> place & 1;
+                }
+            }
+        };
         let counts = count_set(party, bits, width, count_bits).await?;
         let zero = locate(party, counts.into_iter(), count_bits)
             .await?

@@ -8,6 +8,7 @@
 //! - Cost: eleven rounds: openings, weights (six), 1/Σ (three) beside the product, scaling.
 //! - Precision: σ ≈ 2e-4.
 
+use std::cell::RefCell;
 use std::ops::Range;
 
 use futures::try_join;
@@ -43,11 +44,11 @@ pub struct Attention {
     value_bound: u32,
 }
 
-/// One layer's keys and values.
+/// One layer's keys and values. A pass's tracks add theirs in turn, and so in order.
 #[derive(Default)]
 pub struct Cache {
-    keys: Vec<Slot>,
-    values: Vec<Slot>,
+    keys: RefCell<Vec<Slot>>,
+    values: RefCell<Vec<Slot>>,
 }
 
 /// A key or a value, as a public vector plus a shared mask.
@@ -108,15 +109,16 @@ impl Attention {
     }
 
     /// `x` holds each row's query, key and value in turn. `visible` has an entry for each row
-    /// and each slot up to its own; the server's is empty.
+    /// and each slot up to its own; the server's is empty. The rows fill the slots from `first` on.
     pub async fn run(
         &self,
         party: &Party,
-        cache: &mut Cache,
+        cache: &Cache,
+        first: usize,
         x: &Shares,
         visible: &[Vec<bool>],
     ) -> Result<Shares> {
-        let (width, first) = (self.spec.width(), cache.keys.len());
+        let width = self.spec.width();
         let rows = party
             .stock()
             .attention_rows(self.layer, x.len() / (3 * width))?;
@@ -137,12 +139,9 @@ impl Attention {
                 open_rows(party, part(0), rows.iter().map(|row| &row.query_mask), bits),
                 open_rows(party, part(1), rows.iter().map(|row| &row.key_mask), bits)
             )?;
-            cache.keys.extend(
-                keys.into_iter()
-                    .zip(&rows)
-                    .map(|(key, row)| Slot::new(party, key, &row.key_mask)),
-            );
-            let scores = self.scores(party, &queries, &rows, &cache.keys)?;
+            let masks = rows.iter().map(|row| &row.key_mask);
+            Slot::fill(party, &mut cache.keys.borrow_mut(), first, keys, masks);
+            let scores = self.scores(party, &queries, &rows, &cache.keys.borrow())?;
             let dead = visible
                 .iter()
                 .flat_map(|row| row.repeat(self.spec.heads))
@@ -167,12 +166,8 @@ impl Attention {
             let values = extend(party, values, bits).await?.values;
             let values =
                 open_rows(party, values, rows.iter().map(|row| &row.value_mask), bits).await?;
-            cache.values.extend(
-                values
-                    .into_iter()
-                    .zip(&rows)
-                    .map(|(value, row)| Slot::new(party, value, &row.value_mask)),
-            );
+            let masks = rows.iter().map(|row| &row.value_mask);
+            Slot::fill(party, &mut cache.values.borrow_mut(), first, values, masks);
             Ok(())
         };
         let (weights, ()) = try_join!(weights, values)?;
@@ -188,8 +183,9 @@ impl Attention {
                 bits,
             )
             .await?;
+            let seen = ..first + rows.len();
             let sums = Shares {
-                values: self.weighted_sums(party, &weights, &rows, &cache.values)?,
+                values: self.weighted_sums(party, &weights, &rows, &cache.values.borrow()[seen])?,
                 format: division.sums,
             };
             extend(
@@ -337,12 +333,21 @@ impl Attention {
 }
 
 impl Slot {
-    fn new(party: &Party, opened: Vec<u64>, mask: &[u64]) -> Self {
-        let mut share = Secret::from(mask.to_vec());
-        if party.is_client() {
-            add_into(&mut share, &opened);
+    fn fill<'a>(
+        party: &Party,
+        slots: &mut Vec<Self>,
+        first: usize,
+        opened: Vec<Vec<u64>>,
+        masks: impl Iterator<Item = &'a Secret<u64>>,
+    ) {
+        assert_eq!(slots.len(), first, "a track overtook another");
+        for (opened, mask) in opened.into_iter().zip(masks) {
+            let mut share = Secret::from(mask.to_vec());
+            if party.is_client() {
+                add_into(&mut share, &opened);
+            }
+            slots.push(Self { opened, share });
         }
-        Self { opened, share }
     }
 }
 

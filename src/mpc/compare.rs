@@ -128,32 +128,51 @@ async fn offer_carries(party: &Party, own: Vec<u64>, width: u32) -> Result<Vec<u
         .iter()
         .map(|word| word & 1)
         .collect();
-    // The entries whose index has bit `key` set.
-    let upper: Vec<u128> = (0..keys)
-        .map(|key| (0..128).map(|entry| (entry >> key & 1) << entry).sum())
-        .collect();
-    let wide = |pad: &[u64]| {
-        pad.iter()
-            .rev()
-            .fold(0, |wide: u128, &word| wide << 64 | u128::from(word))
-    };
-
+    // For each word of a table, the entries whose index has each bit set.
+    let upper: [[u64; 2]; DIGIT_BITS as usize + 1] = std::array::from_fn(|key| {
+        [0, 64].map(|first| {
+            (0..64)
+                .map(|entry| ((first + entry) >> key & 1) << entry)
+                .sum()
+        })
+    });
     let mut tables = Vec::with_capacity(own.len() * words);
     for start in (0..own.len()).step_by(CHUNK) {
         let chunk = start..own.len().min(start + CHUNK);
         let HolderPads { zero, one } = party.stock().hold(chunk.len() * keys, words)?;
-        let mut pads = zero.chunks(words).zip(one.chunks(words));
-        for at in chunk {
-            let mut table = carry_table(own[at], width) ^ u128::from(shares[at]).wrapping_neg();
-            for (key, (zero, one)) in pads.by_ref().take(keys).enumerate() {
-                let uses_one = upper[key] ^ u128::from(flips[at] >> key & 1).wrapping_neg();
-                table ^= (wide(zero) & !uses_one) | (wide(one) & uses_one);
+        let pads = zero
+            .chunks_exact(keys * words)
+            .zip(one.chunks_exact(keys * words));
+        for (at, (zero, one)) in chunk.zip(pads) {
+            let table = carry_table(own[at], width) ^ u128::from(shares[at]).wrapping_neg();
+            let mut table = [table as u64, (table >> 64) as u64];
+            match words {
+                1 => hide::<1>(&mut table, [zero, one], &upper, flips[at]),
+                _ => hide::<2>(&mut table, [zero, one], &upper, flips[at]),
             }
-            tables.extend(&[table as u64, (table >> 64) as u64][..words]);
+            tables.extend(table.into_iter().take(words));
         }
     }
     party.exchange(pack(&tables, word_bits), 0).await;
     Ok(shares)
+}
+
+/// XORs each entry with its bit of the pad that its index picks from each OT.
+#[inline(always)]
+fn hide<const WORDS: usize>(
+    table: &mut [u64; 2],
+    pads: [&[u64]; 2],
+    upper: &[[u64; 2]],
+    mut flips: u64,
+) {
+    let [zero, one] = pads.map(|pads| pads.as_chunks::<WORDS>().0);
+    for ((zero, one), upper) in zero.iter().zip(one).zip(upper) {
+        for word in 0..WORDS {
+            let uses_one = upper[word] ^ (flips & 1).wrapping_neg();
+            table[word] ^= (zero[word] & !uses_one) | (one[word] & uses_one);
+        }
+        flips >>= 1;
+    }
 }
 
 /// The carry out for each of the client's (carry share, digit), given the server's.

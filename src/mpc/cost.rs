@@ -1,5 +1,8 @@
 //! What a protocol sends and uses up, counted without running it.
 
+use std::ops::Range;
+
+use super::tracks;
 use crate::net::Role;
 use crate::supply::Demand;
 
@@ -9,6 +12,8 @@ pub struct Cost {
     /// The bytes that the client and the server send in each round.
     rounds: Vec<[usize; 2]>,
     pub demand: Demand,
+    /// The tracks that it is spread over, if it is one operation on several.
+    pub tracks: usize,
 }
 
 /// Counts bytes, and one-way delays along the critical path.
@@ -24,7 +29,7 @@ impl Cost {
     pub fn exchange(bytes: usize) -> Self {
         Self {
             rounds: vec![[bytes; 2]],
-            demand: Demand::default(),
+            ..Self::default()
         }
     }
 
@@ -34,7 +39,7 @@ impl Cost {
         round[sender as usize] = bytes;
         Self {
             rounds: vec![round],
-            demand: Demand::default(),
+            ..Self::default()
         }
     }
 
@@ -65,6 +70,14 @@ impl Cost {
     /// All of `parts`, joined.
     pub fn joined(parts: impl IntoIterator<Item = Cost>) -> Self {
         parts.into_iter().fold(Self::default(), Self::beside)
+    }
+
+    /// One operation, whose `rows` are spread over tracks.
+    pub fn on_tracks(rows: Range<usize>, cost: impl Fn(Range<usize>) -> Cost) -> Self {
+        Self {
+            tracks: tracks(rows.clone()).count(),
+            ..Self::joined(tracks(rows).map(cost))
+        }
     }
 
     pub fn clock(&self) -> Clock {

@@ -135,7 +135,7 @@ impl Places {
 }
 
 #[inline]
-pub fn bit_at(vector: &[u64], place: usize) -> u64 {
+fn bit_at(vector: &[u64], place: usize) -> u64 {
     vector[place / 64] >> (place % 64) & 1
 }
 

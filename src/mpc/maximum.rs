@@ -7,10 +7,11 @@
 //! - Cost: four rounds; a one-hot vector an element, and an [`Any`] for each level of a run.
 //! - Precision: exact, but for the misses of [`Any`].
 
-use super::lookup::{bit_at, locate, locate_cost};
+use super::lookup::{locate, locate_cost};
 use super::product::{count_set, count_set_cost};
 use super::{Any, Cost, Party};
 use crate::Result;
+use crate::simd::vectorised;
 
 /// The public shape of the integers.
 #[derive(Clone, Copy)]
@@ -26,13 +27,20 @@ impl Maximum {
         let columns = any.columns(party);
         let mut sketches = vec![0; runs.len() * (self.levels - 1)];
         let mut vectors = located.vectors();
+        let mut at_level = vec![0; self.levels.next_multiple_of(64)];
         for (sketches, &run) in sketches.chunks_mut(self.levels - 1).zip(runs) {
+            at_level.fill(0);
             for (vector, column) in vectors.by_ref().take(run).zip(&columns) {
-                for (sketch, level) in sketches.iter_mut().zip(1..) {
-                    *sketch ^= column & bit_at(vector, level).wrapping_neg();
-                }
+                vectorised! {
+                    for (sketches, word) in at_level.as_chunks_mut::<64>().0.iter_mut().zip(vector) {
+                        for (bit, sketch) in sketches.iter_mut().enumerate() {
+                            *sketch ^= column & (word >> bit & 1).wrapping_neg();
+                        }
+                    }
+                };
             }
             // From "is at this level" to "is at this level or above".
+            sketches.copy_from_slice(&at_level[1..self.levels]);
             for level in (1..sketches.len()).rev() {
                 sketches[level - 1] ^= sketches[level];
             }

@@ -2,16 +2,15 @@
 
 use std::cell::{RefCell, RefMut};
 use std::future::poll_fn;
-use std::pin::pin;
 use std::sync::Arc;
 use std::task::{Context, Poll, Waker};
 
-use super::cost::Clock;
+use super::rounds::{MAX_TRACKS, Rounds};
+use crate::Result;
 use crate::crypto::{Prg, Secret};
-use crate::gpu::{Cpu, Device};
-use crate::net::{Direction, Lane, Role, Trace};
+use crate::gpu::Device;
+use crate::net::{Lane, Role, Trace};
 use crate::supply::Stock;
-use crate::{Error, Result};
 
 /// What every online protocol runs on.
 pub struct Party {
@@ -23,53 +22,24 @@ pub struct Party {
     public_coins: RefCell<Prg>,
 }
 
-struct Rounds {
-    lane: Lane,
-    trace: Option<Trace>,
-    step: usize,
-    clock: Clock,
-    /// Rounds played so far.
-    played: u64,
-    outgoing: Vec<u8>,
-    /// The bytes that each protocol in the coming round expects.
-    expected: Vec<usize>,
-    /// What each protocol received in the last round.
-    received: Vec<Vec<u8>>,
-}
-
 impl Party {
     /// Both parties pass the same `public_seed`. It picks hash functions and hides nothing.
     pub fn new(
         role: Role,
         lane: Lane,
         stock: Stock,
+        device: Arc<dyn Device>,
         public_seed: u128,
         trace: Option<Trace>,
     ) -> Result<Self> {
-        let (clock, outgoing, expected, received) = Default::default();
-        let rounds = Rounds {
-            lane,
-            trace,
-            step: 0,
-            clock,
-            played: 0,
-            outgoing,
-            expected,
-            received,
-        };
         Ok(Self {
             role,
-            device: Arc::new(Cpu::new()),
+            device,
             stock: stock.into(),
-            rounds: rounds.into(),
+            rounds: Rounds::new(role, lane, trace).into(),
             secret_coins: Prg::from_os()?.into(),
             public_coins: Prg::from_seed(public_seed).into(),
         })
-    }
-
-    /// The same party with its batched arithmetic on `device`.
-    pub fn on(self, device: Arc<dyn Device>) -> Self {
-        Self { device, ..self }
     }
 
     pub fn device(&self) -> &dyn Device {
@@ -112,30 +82,43 @@ impl Party {
     /// their messages leave as one.
     pub fn run<T>(&self, protocol: impl Future<Output = Result<T>>) -> Result<T> {
         self.stock().advance();
-        let mut protocol = pin!(protocol);
-        loop {
-            match protocol
-                .as_mut()
-                .poll(&mut Context::from_waker(Waker::noop()))
-            {
-                Poll::Ready(result) => return result,
-                Poll::Pending => self.rounds.borrow_mut().play(self.role)?,
+        Ok(self.run_tracks([protocol])?.remove(0))
+    }
+
+    /// Runs protocols in the same flights, but each with messages of its own, so that one's
+    /// computing and transmission hide in the others' waiting. They take turns in a fixed order.
+    /// It is for them to advance the stock's schedule.
+    pub fn run_tracks<T>(
+        &self,
+        protocols: impl IntoIterator<Item = impl Future<Output = Result<T>>>,
+    ) -> Result<Vec<T>> {
+        let mut tracks: Vec<_> = protocols
+            .into_iter()
+            .map(|one| (Box::pin(one), None))
+            .collect();
+        assert!(tracks.len() <= MAX_TRACKS);
+        let mut context = Context::from_waker(Waker::noop());
+        while tracks.iter().any(|(_, output)| output.is_none()) {
+            let running = tracks.iter_mut().enumerate();
+            for (track, (protocol, output)) in running.filter(|(_, (_, output))| output.is_none()) {
+                self.rounds.borrow_mut().receive(track)?;
+                match protocol.as_mut().poll(&mut context) {
+                    Poll::Ready(result) => *output = Some(result?),
+                    Poll::Pending => self.rounds.borrow_mut().send(track)?,
+                }
             }
+            self.rounds.borrow_mut().end_round();
         }
+        Ok(tracks
+            .into_iter()
+            .filter_map(|(_, output)| output)
+            .collect())
     }
 
     /// Sends `message` in the coming round and returns the `expected` bytes of the peer's.
     pub async fn exchange(&self, message: Vec<u8>, expected: usize) -> Vec<u8> {
-        let (round, part) = self.rounds.borrow_mut().enter(message, expected);
-        poll_fn(|_| {
-            let mut rounds = self.rounds.borrow_mut();
-            if rounds.played == round {
-                Poll::Pending
-            } else {
-                Poll::Ready(std::mem::take(&mut rounds.received[part]))
-            }
-        })
-        .await
+        let ticket = self.rounds.borrow_mut().enter(message, expected);
+        poll_fn(|_| self.rounds.borrow_mut().collect(&ticket)).await
     }
 
     /// A round in which only `sender` speaks. It does not wait, so its next message may travel
@@ -149,47 +132,9 @@ impl Party {
     }
 }
 
-impl Rounds {
-    fn enter(&mut self, message: Vec<u8>, expected: usize) -> (u64, usize) {
-        self.outgoing.extend(message);
-        self.expected.push(expected);
-        (self.played, self.expected.len() - 1)
-    }
-
-    fn play(&mut self, role: Role) -> Result<()> {
-        if self.expected.is_empty() {
-            return Err(Error::System(
-                "a protocol waited without a message; please report this".into(),
-            ));
-        }
-        let (sent, expected) = (self.outgoing.len(), self.expected.iter().sum());
-        self.clock.tick(if role == Role::Client {
-            [sent, expected]
-        } else {
-            [expected, sent]
-        });
-        self.lane.writer.send(std::mem::take(&mut self.outgoing))?;
-        self.record(Direction::Sent, sent)?;
-        let parts = self
-            .expected
-            .drain(..)
-            .map(|length| self.lane.reader.receive(length));
-        self.received = parts.collect::<Result<_>>()?;
-        self.played += 1;
-        self.record(Direction::Received, expected)
-    }
-
-    fn record(&self, direction: Direction, bytes: usize) -> Result<()> {
-        match &self.trace {
-            Some(trace) if bytes > 0 => trace.record(self.step, direction, bytes),
-            _ => Ok(()),
-        }
-    }
-}
-
 #[cfg(test)]
 impl Party {
-    pub fn clock(&self) -> Clock {
+    pub fn clock(&self) -> super::cost::Clock {
         self.rounds.borrow().clock
     }
 }

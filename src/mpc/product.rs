@@ -13,6 +13,7 @@ use super::{Cost, Party, Shares};
 use crate::Result;
 use crate::net::Role;
 use crate::net::pack::{pack, packed_len, unpack};
+use crate::simd::vectorised;
 use crate::supply::{ChooserPads, HolderPads};
 
 /// `inputs` are the chooser's bits, each 0 or 1, or the holder's values, `span` a bit.
@@ -107,20 +108,22 @@ pub fn count_set_cost(bits: usize, width: u32) -> Cost {
 }
 
 async fn as_chooser(party: &Party, bits: Vec<u64>, span: usize, width: u32) -> Result<Vec<u64>> {
-    let count = bits.len() * span;
-    let ChooserPads { choices, pads } = party.stock().choose(bits.len(), span)?;
-    let flips: Vec<u64> = bits
-        .iter()
-        .zip(choices.iter())
-        .map(|(bit, &choice)| bit ^ u64::from(choice))
-        .collect();
+    let ChooserPads { choices, mut pads } = party.stock().choose(bits.len(), span)?;
+    let mut flips = vec![0; bits.len()];
+    vectorised! {
+        for ((flip, bit), &choice) in flips.iter_mut().zip(&bits).zip(choices.iter()) {
+            *flip = bit ^ u64::from(choice);
+        }
+    };
     let message = party
-        .exchange(pack(&flips, 1), packed_len(count, width))
+        .exchange(pack(&flips, 1), packed_len(pads.len(), width))
         .await;
-    let mut shares = unpack(&message, count, width);
-    for_each_in_span(&mut shares, span, |at, index, share| {
-        let (keep, negate) = (bits[index].wrapping_neg(), flips[index].wrapping_neg());
-        (share & keep).wrapping_add((pads[at] ^ negate).wrapping_sub(negate))
+    let mut shares = unpack(&message, pads.len(), width);
+    update(&mut pads, &shares, &flips, span, |pad, _, flip| {
+        (pad ^ flip).wrapping_sub(flip)
+    });
+    update(&mut shares, &pads, &bits, span, |share, pad, bit| {
+        (share & bit).wrapping_add(pad)
     });
     Ok(shares)
 }
@@ -132,39 +135,49 @@ async fn as_holder(
     width: u32,
 ) -> Result<Vec<u64>> {
     let count = values.len() / span;
-    let HolderPads { zero, one } = party.stock().hold(count, span)?;
-    for ((value, zero), one) in values.iter_mut().zip(zero.iter()).zip(one.iter()) {
-        *value = value.wrapping_add(*zero).wrapping_sub(*one);
-    }
+    let HolderPads { zero, mut one } = party.stock().hold(count, span)?;
+    vectorised! {
+        for ((value, zero), one) in values.iter_mut().zip(zero.iter()).zip(one.iter_mut()) {
+            *value = value.wrapping_add(*zero).wrapping_sub(*one);
+            *one = one.wrapping_add(*zero);
+        }
+    };
+    // The share is m₁ if the chooser flips, and otherwise −m₀.
+    let (message, both) = (pack(&values, width), one);
+    values.copy_from_slice(&zero);
+    drop(zero);
     let flips = unpack(
-        &party
-            .exchange(pack(&values, width), packed_len(count, 1))
-            .await,
+        &party.exchange(message, packed_len(count, 1)).await,
         count,
         1,
     );
-    for_each_in_span(&mut values, span, |at, index, _| {
-        let flip = flips[index].wrapping_neg();
-        (one[at] & flip) | (zero[at].wrapping_neg() & !flip)
+    update(&mut values, &both, &flips, span, |zero, both, flip| {
+        (both & flip).wrapping_sub(zero)
     });
     Ok(values)
 }
 
-/// Maps each value, given its place and the number of its span. Spans of one, the common case,
-/// get a loop of their own that the compiler can vectorise.
-#[inline]
-fn for_each_in_span(values: &mut [u64], span: usize, map: impl Fn(usize, usize, u64) -> u64) {
-    if span == 1 {
-        values
-            .iter_mut()
-            .enumerate()
-            .for_each(|(at, value)| *value = map(at, at, *value));
-    } else {
-        for (index, values) in values.chunks_mut(span).enumerate() {
-            values
-                .iter_mut()
-                .zip(index * span..)
-                .for_each(|(value, at)| *value = map(at, index, *value));
+/// Maps each value, given its like in `others` and its span's bit as a mask. Spans of one, the
+/// common case, get a loop of their own.
+#[inline(always)]
+fn update(
+    values: &mut [u64],
+    others: &[u64],
+    bits: &[u64],
+    span: usize,
+    map: impl Fn(u64, u64, u64) -> u64,
+) {
+    vectorised! {
+        if span == 1 {
+            for ((value, &other), bit) in values.iter_mut().zip(others).zip(bits) {
+                *value = map(*value, other, bit.wrapping_neg());
+            }
+            return;
+        }
+        for ((values, others), bit) in values.chunks_mut(span).zip(others.chunks(span)).zip(bits) {
+            for (value, &other) in values.iter_mut().zip(others) {
+                *value = map(*value, other, bit.wrapping_neg());
+            }
         }
     }
 }

@@ -1,5 +1,7 @@
 //! Additive shares of fixed-point numbers, and what a party can do to them alone.
 
+use std::ops::Range;
+
 use crate::net::Role;
 use crate::net::pack::sign_extend;
 
@@ -58,6 +60,20 @@ impl Format {
 impl Shares {
     pub fn len(&self) -> usize {
         self.values.len()
+    }
+
+    /// Some rows of a matrix that is `width` wide.
+    pub fn rows(&self, rows: Range<usize>, width: usize) -> Self {
+        Self {
+            values: self.values[rows.start * width..rows.end * width].to_vec(),
+            format: self.format,
+        }
+    }
+
+    pub fn followed_by(mut self, rest: Self) -> Self {
+        assert_eq!(self.format, rest.format);
+        self.values.extend(rest.values);
+        self
     }
 
     /// The same numbers with `frac` fractional bits.

@@ -1,11 +1,13 @@
 //! Share, run both parties on dealt correlations, open.
 
 use std::ops::Range;
+use std::sync::Arc;
 use std::thread;
 
 use super::{Cost, Format, Party, Shares};
 use crate::Result;
 use crate::crypto::Prg;
+use crate::gpu::Cpu;
 use crate::net::pack::mask;
 use crate::net::{Connection, Role};
 use crate::supply::{Catalogue, Stock, ideal};
@@ -89,7 +91,10 @@ pub fn with_parties<T: Send>(stocks: [Stock; 2], play: impl Fn(&Party) -> T + Sy
                 // A party that panics drops its connection, which frees the other.
                 scope.spawn(move || {
                     (
-                        play(&Party::new(role, lanes.online, stock, 11, None).unwrap()),
+                        play(
+                            &Party::new(role, lanes.online, stock, Arc::new(Cpu::new()), 11, None)
+                                .unwrap(),
+                        ),
                         connection,
                     )
                 })

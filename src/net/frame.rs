@@ -11,6 +11,7 @@ use super::Refusal;
 
 /// Lanes in order of priority: control, online, then the two of preprocessing.
 pub const LANES: usize = 4;
+pub const ONLINE_LANE: usize = 1;
 /// Lanes from this one up carry preprocessing, and yield to the others.
 pub const FIRST_BULK_LANE: usize = 2;
 /// TCP has no priorities, so an online message may wait behind this much preprocessing.

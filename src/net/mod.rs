@@ -26,6 +26,7 @@ pub use lane::{Lane, LaneReader, LaneWriter};
 pub use lobby::{Lobby, Visitor};
 pub use meter::{LANE_NAMES, Traffic};
 pub use network::Network;
+pub use outbox::QUEUED_ONLINE;
 pub use preamble::{PROTOCOL_VERSION, TIMEOUTS};
 pub use refusal::{Reason, Refusal};
 pub use tls::{TlsIdentity, TlsTrust};

@@ -6,11 +6,13 @@ use std::time::{Duration, Instant};
 use parking_lot::{Condvar, Mutex};
 
 use super::Refusal;
-use super::frame::{CREDIT, FIRST_BULK_LANE, LANES, Outgoing, WINDOW};
+use super::frame::{CREDIT, FIRST_BULK_LANE, LANES, ONLINE_LANE, Outgoing, WINDOW};
 use crate::{Error, Result};
 
 /// Messages that a lane may queue. Both parties send before they read, so it must not be zero.
 const QUEUED_MESSAGES: usize = 4;
+/// The same for the online lane, where a party sends on each of its tracks before it reads on one.
+pub const QUEUED_ONLINE: usize = 16;
 
 /// The sending side's state, shared by the lanes and the writer thread.
 pub struct Outbox {
@@ -51,8 +53,12 @@ impl Outbox {
 
     /// Queues a message, waiting while the lane's queue is full.
     pub fn push(&self, lane: usize, message: Vec<u8>) -> Result<()> {
+        let most = match lane {
+            ONLINE_LANE => QUEUED_ONLINE,
+            _ => QUEUED_MESSAGES,
+        };
         let mut state = self.state.lock();
-        while state.failure.is_none() && state.lanes[lane].messages.len() >= QUEUED_MESSAGES {
+        while state.failure.is_none() && state.lanes[lane].messages.len() >= most {
             self.drained.wait(&mut state);
         }
         state.failure.clone().map_or(Ok(()), Err)?;

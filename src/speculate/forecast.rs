@@ -11,17 +11,19 @@ use crate::supply::Catalogue;
 
 /// The step whose cache a forecast assumes: the middle of a short text.
 const TYPICAL_STEP: usize = 6;
+/// The norm in which a step's limits add up, fitted to real runs.
+const SHARPNESS: f64 = 3.0;
 
-/// Core-seconds of both parties together, as profiled on a 2.7 GHz Zen 3.
+/// Core-seconds of both parties together, as profiled on a Zen 4.
 mod work {
-    pub const ONLINE_OT: f64 = 40e-9;
-    pub const ONLINE_BYTE: f64 = 6e-9;
+    pub const ONLINE_OT: f64 = 14e-9;
+    pub const ONLINE_BYTE: f64 = 3.5e-9;
     /// Reading a weight from memory, and multiplying one row by it.
-    pub const WEIGHT: f64 = 0.3e-9;
+    pub const WEIGHT: f64 = 0.25e-9;
     pub const ONLINE_PRODUCT: f64 = 0.15e-9;
-    pub const MADE_OT: f64 = 55e-9;
-    pub const ENCRYPTED_PRODUCT: f64 = 1.3e-9;
-    pub const ATTENTION_BYTE: f64 = 14e-9;
+    pub const MADE_OT: f64 = 28e-9;
+    pub const ENCRYPTED_PRODUCT: f64 = 0.7e-9;
+    pub const ATTENTION_BYTE: f64 = 6e-9;
     /// A round of drafting, for each weight of the private model.
     pub const DRAFT: f64 = 0.25e-9;
 }
@@ -33,7 +35,7 @@ pub struct Setting {
     pub delay: f64,
     /// In each direction.
     pub bytes_a_second: f64,
-    /// Seconds that a core-second of online work takes. The parties mostly take turns.
+    /// Seconds that a core-second of online work takes.
     pub online_pace: f64,
     /// Seconds that a core-second of any work takes when all cores are busy.
     pub bulk_pace: f64,
@@ -46,9 +48,12 @@ pub struct Load {
     pub online_bytes: f64,
     /// From the client and from the server, preprocessing included.
     pub bytes: [f64; 2],
-    /// Core-seconds on the critical path, and beside it.
+    /// Core-seconds.
     pub online_work: f64,
     pub preprocessing_work: f64,
+    /// The online bytes and work on the critical path: those of one track.
+    pub exposed_bytes: f64,
+    pub exposed_work: f64,
 }
 
 impl Setting {
@@ -64,33 +69,44 @@ impl Setting {
 }
 
 impl Load {
-    /// The load of `cost`, with attention over about `slots` slots.
-    pub fn of(cost: &Cost, catalogue: &Catalogue, slots: usize) -> Self {
-        let (clock, demand) = (cost.clock(), &cost.demand);
-        let (traffic, online_bytes) = (
-            demand.traffic(catalogue, slots),
-            clock.bytes().iter().sum::<usize>() as f64,
-        );
+    /// The load of operations that run in turn, with attention over about `slots` slots.
+    pub fn of(
+        operations: impl IntoIterator<Item = Cost>,
+        catalogue: &Catalogue,
+        slots: usize,
+    ) -> Self {
+        let (mut load, mut all) = (Self::default(), Cost::default());
+        for cost in operations {
+            load.add(&cost, catalogue, slots);
+            all = all.then(cost);
+        }
+        load.flights = all.clock().flights();
+        load
+    }
+
+    fn add(&mut self, cost: &Cost, catalogue: &Catalogue, slots: usize) {
+        let (sent, demand) = (cost.clock().bytes().map(|bytes| bytes as f64), &cost.demand);
+        let (traffic, bytes) = (demand.traffic(catalogue, slots), sent[0] + sent[1]);
         let (mut weights, mut products) = (0.0, 0.0);
         for &(matrix, rows) in &demand.linear_rows {
             let size =
                 (catalogue.linears[matrix].inputs * catalogue.linears[matrix].outputs) as f64;
-            (weights, products) = (weights + size, products + size * rows as f64);
+            (weights, products) = (size, products + size * rows as f64);
         }
-        Self {
-            flights: clock.flights(),
-            online_bytes,
-            bytes: [0, 1].map(|sender| {
-                clock.bytes()[sender] as f64 + traffic.others[sender] + traffic.attention[sender]
-            }),
-            online_work: work::ONLINE_OT * demand.ots.iter().sum::<usize>() as f64
-                + work::ONLINE_BYTE * online_bytes
-                + work::WEIGHT * weights
-                + work::ONLINE_PRODUCT * products,
-            preprocessing_work: work::MADE_OT * demand.all_ots().iter().sum::<usize>() as f64
-                + work::ENCRYPTED_PRODUCT * products
-                + work::ATTENTION_BYTE * traffic.attention.iter().sum::<f64>(),
+        let online = work::ONLINE_OT * demand.ots.iter().sum::<usize>() as f64
+            + work::ONLINE_BYTE * bytes
+            + work::WEIGHT * weights
+            + work::ONLINE_PRODUCT * products;
+        self.online_bytes += bytes;
+        self.online_work += online;
+        self.exposed_bytes += bytes / cost.tracks.max(1) as f64;
+        self.exposed_work += online / cost.tracks.max(1) as f64;
+        for (sender, bytes) in self.bytes.iter_mut().enumerate() {
+            *bytes += sent[sender] + traffic.others[sender] + traffic.attention[sender];
         }
+        self.preprocessing_work += work::MADE_OT * demand.all_ots().iter().sum::<usize>() as f64
+            + work::ENCRYPTED_PRODUCT * products
+            + work::ATTENTION_BYTE * traffic.attention.iter().sum::<f64>();
     }
 
     /// A typical step of a request: drafting, the pass and its verification.
@@ -110,13 +126,15 @@ impl Load {
             .into_iter()
             .map(|(_, cost)| cost)
             .chain(Verifier::new(level, layout, circuit)?.costs());
-        let mut load = Self::of(&costs.fold(Cost::default(), Cost::then), &catalogue, first);
+        let mut load = Self::of(costs, &catalogue, first);
         let weights: usize = catalogue
             .linears
             .iter()
             .map(|matrix| matrix.inputs * matrix.outputs)
             .sum();
-        load.online_work += work::DRAFT * (weights * layout.shape.depth) as f64;
+        let drafting = work::DRAFT * (weights * layout.shape.depth) as f64;
+        load.online_work += drafting;
+        load.exposed_work += drafting;
         Ok(load)
     }
 
@@ -124,20 +142,19 @@ impl Load {
     pub fn critical_path(&self, setting: &Setting) -> [f64; 3] {
         [
             self.flights as f64 * setting.delay,
-            self.online_bytes / setting.bytes_a_second,
-            self.online_work * setting.online_pace,
+            self.exposed_bytes / setting.bytes_a_second,
+            self.exposed_work * setting.online_pace,
         ]
     }
 
-    /// Preprocessing hides behind the critical path, unless the cores or the link run out first.
+    /// All else hides behind the critical path, unless the cores or the link run out first. Work
+    /// comes in bursts, so limits that are near each other add up in part.
     pub fn seconds(&self, setting: &Setting) -> f64 {
+        let path = self.critical_path(setting).iter().sum();
         let cores = (self.online_work + self.preprocessing_work) * setting.bulk_pace;
         let link = self.bytes[0].max(self.bytes[1]) / setting.bytes_a_second;
-        self.critical_path(setting)
-            .iter()
-            .sum::<f64>()
-            .max(cores)
-            .max(link)
+        let powers = [path, cores, link].map(|limit: f64| limit.powf(SHARPNESS));
+        powers.iter().sum::<f64>().powf(SHARPNESS.recip())
     }
 }
 

@@ -14,6 +14,7 @@ use std::ops::Range;
 use crate::crypto::he::{Plan, Shape};
 use crate::crypto::{Prg, Secret};
 use crate::net::Role;
+use crate::simd::vectorised;
 
 /// The public shape of an attention layer.
 #[derive(Clone, Copy, Debug)]
@@ -149,15 +150,11 @@ impl Tile {
         Self { spec, slots, rows }
     }
 
-    /// The shapes of all cross terms. Their order numbers the products in the other methods.
-    pub fn shapes(&self) -> Vec<Shape> {
-        (0..self.spec.heads)
-            .flat_map(|_| TERMS.map(|term| self.shape(term)))
-            .collect()
-    }
-
+    /// The plans of all cross terms. Their order numbers the products in the other methods.
     pub fn plans(&self) -> Vec<Plan> {
-        self.shapes().into_iter().map(Plan::new).collect()
+        TERMS
+            .map(|term| Plan::new(self.shape(term)))
+            .repeat(self.spec.heads)
     }
 
     /// This party's matrix in a product, row-major: the client's is the left one.
@@ -230,16 +227,22 @@ impl Tile {
 
 /// The inner product in Z/2^64.
 pub fn dot(left: &[u64], right: &[u64]) -> u64 {
-    left.iter().zip(right).fold(0, |sum, (left, right)| {
-        sum.wrapping_add(left.wrapping_mul(*right))
-    })
+    vectorised! {
+        let mut sum = 0u64;
+        for (left, right) in left.iter().zip(right) {
+            sum = sum.wrapping_add(left.wrapping_mul(*right));
+        }
+        sum
+    }
 }
 
 /// Adds `factor` times `vector` to `sums` in Z/2^64.
 pub fn add_multiple(sums: &mut [u64], factor: u64, vector: &[u64]) {
-    sums.iter_mut()
-        .zip(vector)
-        .for_each(|(sum, value)| *sum = sum.wrapping_add(factor.wrapping_mul(*value)));
+    vectorised! {
+        for (sum, value) in sums.iter_mut().zip(vector) {
+            *sum = sum.wrapping_add(factor.wrapping_mul(*value));
+        }
+    }
 }
 
 fn matrix(rows: usize, columns: usize, entry: impl Fn(usize, usize) -> u64) -> Secret<u64> {

@@ -198,7 +198,7 @@ impl Works for HeWorks {
                     ),
                     Job::Attention { layer, tile } => {
                         let masks = tile.operand(index, Role::Server, &slot_masks[layer]);
-                        let bits = tile.shapes()[index].bits;
+                        let bits = plans[index].shape().bits;
                         let signed = Secret::from(
                             masks
                                 .iter()

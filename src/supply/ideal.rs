@@ -137,7 +137,7 @@ impl Dealer {
                     )
                 });
                 let mut shares = [Vec::new(), Vec::new()];
-                for (product, shape) in tiles[0].shapes().into_iter().enumerate() {
+                for (product, plan) in tiles[0].plans().into_iter().enumerate() {
                     let [left, right] = Role::BOTH.map(|role| {
                         tiles[role as usize].operand(
                             product,
@@ -148,7 +148,7 @@ impl Dealer {
                     for (shares, share) in
                         shares
                             .iter_mut()
-                            .zip(self.share_product(&left, &right, shape.inner))
+                            .zip(self.share_product(&left, &right, plan.shape().inner))
                     {
                         shares.push(share);
                     }

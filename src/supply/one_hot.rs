@@ -12,6 +12,7 @@ use super::random_ot::{ChooserPads, RandomOts, Run};
 use crate::crypto::{Prg, Secret};
 use crate::net::Role;
 use crate::net::pack::{mask, pack_into, packed_len, unpack};
+use crate::simd::vectorised;
 
 /// The top bits of an OT's last pad word hide the share of b₀·b₁.
 const PRODUCT_SHIFT: u32 = 48;
@@ -98,19 +99,23 @@ impl Run for OneHots {
 /// One-hot vectors under construction: `send` and `receive` once for each bit of the index.
 pub struct Doubling {
     role: Role,
+    /// Its vectors have only the words that this level needs.
     made: OneHots,
     level: u32,
-    /// This level's OTs as chooser, kept until the peer's corrections come.
-    chosen: Option<ChooserPads>,
+    /// The share of b·v so far, and this level's OTs as chooser, until the peer's corrections come.
+    pending: Option<(Secret<u64>, ChooserPads)>,
 }
 
 impl Doubling {
     pub fn new(role: Role, index_bits: u32, count: usize) -> Self {
+        let mut made = OneHots::zeroed(0, count);
+        made.index_bits = index_bits;
+        made.vectors.fill(u64::from(role == Role::Client));
         Self {
             role,
-            made: OneHots::zeroed(index_bits, count),
+            made,
             level: 0,
-            chosen: None,
+            pending: None,
         }
     }
 
@@ -134,7 +139,7 @@ impl Doubling {
         packed_len(self.made.count() * words, width) + packed_len(self.made.count(), products)
     }
 
-    /// Doubles this party's own terms, and returns the corrections for the peer's OTs.
+    /// Works out this party's own terms, and returns the corrections for the peer's OTs.
     pub fn send(&mut self, ots: &mut RandomOts, prg: &mut Prg) -> Vec<u8> {
         let (count, level, product_bits) = (self.made.count(), self.level, self.product_bits());
         let is_client = self.role == Role::Client;
@@ -151,97 +156,121 @@ impl Doubling {
         };
         let pad_words = self.pad_words(self.role.peer());
         let held = ots.hold(if level > 0 || !is_client { count } else { 0 }, pad_words);
-
-        let (used, width) = self.correction_shape();
-        let mut corrections = Vec::with_capacity(count * used);
-        let vectors = self
-            .made
-            .vectors
-            .chunks_exact_mut(words(self.made.index_bits));
-        for (index, (vector, &choice)) in vectors.zip(chosen.choices.iter()).enumerate() {
-            let choice = u64::from(choice).wrapping_neg();
-            if level == 0 {
-                vector[0] = u64::from(is_client) ^ (choice & 0b11);
-            }
-            for word in 0..used {
-                let (zero, one) = (
-                    held.zero[index * pad_words + word],
-                    held.one[index * pad_words + word],
-                );
-                corrections.push(zero ^ one ^ vector[word]);
-                move_up(vector, level, word, (choice & vector[word]) ^ zero);
-            }
+        let ((used, width), made) = (self.correction_shape(), &mut self.made);
+        let (choices, mut message) = (&chosen.choices[..], Vec::new());
+        let mut products = Secret::zeroed(made.vectors.len());
+        if level == 0 {
+            products
+                .iter_mut()
+                .zip(choices)
+                .for_each(|(product, &choice)| *product = choice.into());
+        } else {
+            let mut corrections = Secret::zeroed(made.vectors.len());
+            let (zero, one, vectors) = (&held.zero[..], &held.one[..], &made.vectors[..]);
+            each_word(
+                &mut corrections,
+                vectors,
+                one,
+                choices,
+                |_, vector, one, _| vector ^ one,
+            );
+            each_word(
+                &mut corrections,
+                vectors,
+                zero,
+                choices,
+                |sum, _, zero, _| sum ^ zero,
+            );
+            each_word(
+                &mut products,
+                vectors,
+                zero,
+                choices,
+                |_, vector, zero, choice| (choice & vector) ^ zero,
+            );
+            pack_into(&mut message, &corrections[..count * used], width);
         }
-        let mut message = Vec::new();
-        pack_into(&mut message, &corrections, width);
-
-        let masks = self
-            .made
-            .xor_masks
-            .iter_mut()
-            .zip(self.made.additive_masks.iter_mut());
-        for ((xor, additive), &choice) in masks.zip(chosen.choices.iter()) {
-            *xor |= u16::from(choice) << level;
-            *additive = additive.wrapping_add(u16::from(choice) << level);
-        }
+        vectorised! {
+            let masks = made.xor_masks.iter_mut().zip(made.additive_masks.iter_mut());
+            for ((xor, additive), &choice) in masks.zip(choices) {
+                *xor |= u16::from(choice) << level;
+                *additive = additive.wrapping_add(u16::from(choice) << level);
+            }
+        };
         if !is_client && product_bits > 0 {
-            let corrections =
-                self.made
-                    .additive_masks
-                    .iter_mut()
-                    .enumerate()
-                    .map(|(index, additive)| {
-                        let [zero, one] = [&held.zero, &held.one]
-                            .map(|pads| pads[(index + 1) * pad_words - 1] >> PRODUCT_SHIFT);
-                        *additive = additive.wrapping_add((zero << (level + 1)) as u16);
-                        (zero + u64::from(chosen.choices[index])).wrapping_sub(one)
-                    });
-            pack_into(&mut message, &corrections.collect::<Vec<_>>(), product_bits);
+            let (zero, mut corrections) = (
+                product_pads(&held.zero, count),
+                product_pads(&held.one, count),
+            );
+            vectorised! {
+                let terms = made.additive_masks.iter_mut().zip(zero.iter()).zip(choices);
+                for (((additive, zero), &choice), one) in terms.zip(corrections.iter_mut()) {
+                    *additive = additive.wrapping_add((zero << (level + 1)) as u16);
+                    *one = (zero + u64::from(choice)).wrapping_sub(*one);
+                }
+            };
+            pack_into(&mut message, &corrections, product_bits);
         }
-        self.chosen = Some(chosen);
+        self.pending = Some((products, chosen));
         message
     }
 
     /// Adds the terms that the peer's corrections complete, and moves to the next level.
     pub fn receive(&mut self, message: &[u8]) {
-        let Some(ChooserPads { choices, pads }) = self.chosen.take() else {
+        let Some((mut products, ChooserPads { choices, pads })) = self.pending.take() else {
             return;
         };
         let (count, level, product_bits) = (self.made.count(), self.level, self.product_bits());
-        let pad_words = self.pad_words(self.role);
         let (used, width) = self.correction_shape();
-        let (corrections, products) = message.split_at(packed_len(count * used, width));
-
-        let corrections = unpack(corrections, count * used, width);
-        for (index, vector) in self
-            .made
-            .vectors
-            .chunks_exact_mut(words(self.made.index_bits))
-            .enumerate()
-        {
-            let choice = u64::from(choices[index]).wrapping_neg();
-            for word in 0..used {
-                move_up(
-                    vector,
-                    level,
-                    word,
-                    pads[index * pad_words + word] ^ (choice & corrections[index * used + word]),
-                );
-            }
+        let (corrections, bit_products) = message.split_at(packed_len(count * used, width));
+        if level > 0 {
+            let corrections = unpack(corrections, count * used, width);
+            each_word(
+                &mut products,
+                &corrections,
+                &pads,
+                &choices,
+                |sum, correction, pad, choice| sum ^ pad ^ (choice & correction),
+            );
         }
+        self.double(&products);
         if self.role == Role::Client && product_bits > 0 {
-            let corrections = unpack(products, count, product_bits);
-            for (index, additive) in self.made.additive_masks.iter_mut().enumerate() {
-                let pad = pads[(index + 1) * pad_words - 1] >> PRODUCT_SHIFT;
-                let product = pad + u64::from(choices[index]) * corrections[index];
-                *additive = additive.wrapping_sub((product << (level + 1)) as u16);
-            }
+            let (corrections, pads) = (
+                unpack(bit_products, count, product_bits),
+                product_pads(&pads, count),
+            );
+            vectorised! {
+                let terms = self.made.additive_masks.iter_mut().zip(pads.iter()).zip(choices.iter());
+                for (((additive, pad), &choice), correction) in terms.zip(&corrections) {
+                    let product = pad + (u64::from(choice).wrapping_neg() & correction);
+                    *additive = additive.wrapping_sub((product << (level + 1)) as u16);
+                }
+            };
         }
         self.level += 1;
     }
 
     pub fn finish(self) -> OneHots {
         self.made
+    }
+
+    /// v becomes (v ⊕ b·v, b·v), given the shares of b·v.
+    fn double(&mut self, products: &[u64]) {
+        let (vectors, length, half) = (&mut self.made.vectors, 1 << self.level, words(self.level));
+        if length < 64 {
+            return vectorised! {
+                for (vector, product) in vectors.iter_mut().zip(products) {
+                    let product = product & mask(length);
+                    *vector ^= product | product << length;
+                }
+            };
+        }
+        let mut doubled = Secret::zeroed(2 * vectors.len());
+        for (at, (vector, &product)) in vectors.iter().zip(products).enumerate() {
+            let lower = at + (at & !(half - 1));
+            (doubled[lower], doubled[lower + half]) = (vector ^ product, product);
+        }
+        *vectors = doubled;
     }
 
     /// The words of one vector's correction, and the bits of each.
@@ -269,16 +298,41 @@ fn words(index_bits: u32) -> usize {
     1 << index_bits.saturating_sub(6)
 }
 
-/// XORs one word of a share of b·v into both halves of a vector that has 2^level bits so far.
-#[inline]
-fn move_up(vector: &mut [u64], level: u32, word: usize, product: u64) {
-    if level < 6 {
-        let product = product & mask(1 << level);
-        vector[0] ^= product | product << (1 << level);
-    } else {
-        vector[word] ^= product;
-        vector[word + words(level)] ^= product;
+/// Maps each word of some vectors, given its like in `others` and in its vector's pad, which may be
+/// longer, and that vector's choice as a mask.
+#[inline(always)]
+fn each_word(
+    words: &mut [u64],
+    others: &[u64],
+    pads: &[u64],
+    choices: &[u8],
+    map: impl Fn(u64, u64, u64, u64) -> u64,
+) {
+    let as_mask = |choice: u8| u64::from(choice).wrapping_neg();
+    if pads.len() == choices.len() {
+        return vectorised! {
+            for (((word, &other), &pad), &choice) in words.iter_mut().zip(others).zip(pads).zip(choices) {
+                *word = map(*word, other, pad, as_mask(choice));
+            }
+        };
     }
+    let (shift, pad_words) = (
+        (words.len() / choices.len()).ilog2(),
+        pads.len() / choices.len(),
+    );
+    for (at, (word, &other)) in words.iter_mut().zip(others).enumerate() {
+        let pad = pads[(at >> shift) * pad_words + (at & mask(shift) as usize)];
+        *word = map(*word, other, pad, as_mask(choices[at >> shift]));
+    }
+}
+
+/// The part of each of `count` pads that hides the share of b₀·b₁.
+fn product_pads(pads: &[u64], count: usize) -> Secret<u64> {
+    let top = |word: &u64| word >> PRODUCT_SHIFT;
+    Secret::from(match pads.len() / count {
+        1 => pads.iter().map(top).collect::<Vec<_>>(),
+        words => pads[words - 1..].iter().step_by(words).map(top).collect(),
+    })
 }
 
 #[cfg(test)]

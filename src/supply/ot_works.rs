@@ -1,6 +1,7 @@
 //! The maker of random OTs and one-hot vectors, from Ferret in both directions.
 
 use crossbeam::channel::Sender;
+use rayon::prelude::*;
 
 use super::one_hot::Doubling;
 use super::random_ot::RandomOts;
@@ -9,7 +10,12 @@ use super::{OtOrder, Works};
 use crate::Result;
 use crate::crypto::{Prg, ot};
 use crate::net::{Lane, Role};
-use crate::threads::in_background;
+use crate::threads::in_near_background;
+
+/// Extensions that share a flight. They fit the lane's window, as both parties send first.
+const EXTENSIONS_AHEAD: usize = 16;
+/// One-hot vectors that are built together, to stay in the cache.
+const RUN: usize = 1 << 14;
 
 /// One party's two Ferret instances, and the OTs that they have made beyond the orders.
 pub struct OtWorks {
@@ -48,18 +54,20 @@ impl OtWorks {
             needed[self.role as usize],
             needed[self.role.peer() as usize],
         );
-        // The directions alternate, so that neither lane fills while both parties are sending.
         while self.made.sent.count() < to_hold || self.made.received.count() < to_choose {
-            if self.made.sent.count() < to_hold {
-                let (message, sent) = in_background(|| Ok(self.sender.extend()))?;
-                self.lane.writer.send(message)?;
-                self.made.sent.extend([sent]);
+            for _ in 0..EXTENSIONS_AHEAD {
+                if self.made.sent.count() < to_hold {
+                    let (message, sent) = in_near_background(|| Ok(self.sender.extend()))?;
+                    self.lane.writer.send(message)?;
+                    self.made.sent.extend([sent]);
+                }
             }
-            if self.made.received.count() < to_choose {
-                let message = self.lane.reader.receive(ot::EXTENSION_BYTES)?;
-                self.made
-                    .received
-                    .extend([in_background(|| self.receiver.extend(&message))?]);
+            for _ in 0..EXTENSIONS_AHEAD {
+                if self.made.received.count() < to_choose {
+                    let message = self.lane.reader.receive(ot::EXTENSION_BYTES)?;
+                    let received = in_near_background(|| self.receiver.extend(&message))?;
+                    self.made.received.extend([received]);
+                }
             }
         }
         Ok(())
@@ -69,21 +77,19 @@ impl OtWorks {
     fn double(&mut self, runs: &mut [Doubling]) -> Result<()> {
         let peer = self.role.peer();
         let mut runs: Vec<_> = runs.iter_mut().filter(|run| !run.is_done()).collect();
-        let messages: Vec<_> = in_background(|| {
+        let messages: Vec<_> = in_near_background(|| {
             Ok(runs
                 .iter_mut()
                 .map(|run| run.send(&mut self.made, &mut self.prg))
                 .collect())
         })?;
         self.lane.writer.send(messages.concat())?;
-        for run in runs {
-            let message = self.lane.reader.receive(run.message_len(peer))?;
-            in_background(|| {
-                run.receive(&message);
-                Ok(())
-            })?;
-        }
-        Ok(())
+        let receive = |run: &&mut Doubling| self.lane.reader.receive(run.message_len(peer));
+        let messages = runs.iter().map(receive).collect::<Result<Vec<_>>>()?;
+        in_near_background(|| {
+            (runs.par_iter_mut().zip(messages)).for_each(|(run, message)| run.receive(&message));
+            Ok(())
+        })
     }
 }
 
@@ -98,7 +104,8 @@ impl Works for OtWorks {
                 .iter_mut()
                 .zip(Doubling::ots(bits))
                 .for_each(|(needed, each)| *needed += each * count);
-            runs.push(Doubling::new(self.role, bits, count));
+            let lengths = (0..count).step_by(RUN).map(|start| RUN.min(count - start));
+            runs.extend(lengths.map(|length| Doubling::new(self.role, bits, length)));
         }
         self.extend_to(needed)?;
         while !runs.iter().all(Doubling::is_done) {

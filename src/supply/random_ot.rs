@@ -28,9 +28,9 @@ impl RandomOts {
     /// Uses up `count` OTs as their holder, with pads of `words` words.
     pub fn hold(&mut self, count: usize, words: usize) -> HolderPads {
         let [mut zero, mut one] = [(); 2].map(|()| Secret::with_capacity(count * words));
-        for run in self.sent.take(count) {
-            run.pads(words, &mut zero, &mut one);
-        }
+        (self.sent).use_up(count, |run, count| {
+            run.pads(count, words, &mut zero, &mut one)
+        });
         HolderPads { zero, one }
     }
 
@@ -38,9 +38,9 @@ impl RandomOts {
     pub fn choose(&mut self, count: usize, words: usize) -> ChooserPads {
         let mut choices = Secret::with_capacity(count);
         let mut pads = Secret::with_capacity(count * words);
-        for run in self.received.take(count) {
-            run.pads(words, &mut choices, &mut pads);
-        }
+        (self.received).use_up(count, |run, count| {
+            run.pads(count, words, &mut choices, &mut pads)
+        });
         ChooserPads { choices, pads }
     }
 }
@@ -78,6 +78,21 @@ impl<T: Run> Queue<T> {
             taken.push(run);
         }
         taken
+    }
+
+    /// Has `spend` remove the oldest `count` from their runs, so that none is copied.
+    fn use_up(&mut self, mut count: usize, mut spend: impl FnMut(&mut T, usize)) {
+        self.count -= count;
+        while count > 0
+            && let Some(run) = self.runs.front_mut()
+        {
+            let used = count.min(run.count());
+            spend(run, used);
+            count -= used;
+            if run.count() == 0 {
+                self.runs.pop_front();
+            }
+        }
     }
 }
 

@@ -1,6 +1,7 @@
 //! When to order what. It sees public shapes only, so both parties place the same orders.
 
 use std::collections::{HashMap, VecDeque};
+use std::mem::take;
 use std::ops::{Range, RangeInclusive};
 
 use super::Demand;
@@ -9,8 +10,10 @@ use super::Demand;
 pub const HORIZON: usize = 160 << 20;
 /// What a server may lower it to.
 pub const HORIZONS: RangeInclusive<usize> = ORDER_SIZE..=HORIZON;
-/// The least that one order covers. One-hot vectors take a flight a bit however many they are.
+/// The least that one order covers.
 const ORDER_SIZE: usize = 16 << 20;
+/// RLWE products come in large batches, which take long. So they are ordered this many horizons ahead.
+const PRODUCT_REACH: usize = 4;
 
 /// Work for one of the two makers of correlations.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -46,9 +49,10 @@ pub enum HeOrder {
 pub struct Schedule {
     /// In place of [`HORIZON`].
     pub horizon: Option<usize>,
-    /// Operations whose correlations are ordered, then those whose are not.
-    covered: VecDeque<Demand>,
-    uncovered: VecDeque<Demand>,
+    ahead: VecDeque<Demand>,
+    /// How many of those operations have their OTs ordered, and how many their RLWE products.
+    covered: usize,
+    promised: usize,
     /// Ordered, and set aside for no operation.
     spare: OtOrder,
     linears: HashMap<usize, Rows>,
@@ -64,41 +68,41 @@ struct Rows {
 impl Schedule {
     /// Replaces the operations ahead. What was ordered for the old ones serves the new.
     pub fn expect(&mut self, operations: impl IntoIterator<Item = Demand>) {
-        for demand in std::mem::take(&mut self.covered) {
-            self.spare
-                .counts()
-                .zip(demand.counts())
-                .for_each(|(spare, count)| *spare += count);
-            for (matrix, rows) in demand.linear_rows {
+        for demand in self.ahead.range(..take(&mut self.covered)) {
+            (self.spare.counts().zip(demand.counts())).for_each(|(spare, count)| *spare += count);
+        }
+        for demand in self.ahead.range(..take(&mut self.promised)) {
+            for &(matrix, rows) in &demand.linear_rows {
                 self.linears.entry(matrix).or_default().promised -= rows;
             }
-            for (layer, rows) in demand.attention_rows {
+            for &(layer, rows) in &demand.attention_rows {
                 self.attention.entry(layer).or_default().promised -= rows;
             }
         }
-        self.uncovered = operations.into_iter().collect();
+        self.ahead = operations.into_iter().collect();
     }
 
     /// Moves on to the next operation. Returns the orders that are now due.
     pub fn advance(&mut self) -> Vec<Order> {
-        let mut orders = Vec::new();
-        while !self.uncovered.is_empty() && self.covered_bytes() < self.horizon.unwrap_or(HORIZON) {
-            let mut batch = Demand::default();
-            while batch.stock_bytes() < ORDER_SIZE
-                && let Some(demand) = self.uncovered.pop_front()
-            {
-                batch += &demand;
-                self.covered.push_back(demand);
-            }
-            self.cover(&batch, &mut orders);
+        let (mut orders, horizon) = (Vec::new(), self.horizon.unwrap_or(HORIZON));
+        while self.covered < self.reach(0, horizon) {
+            orders.extend(self.cover(horizon).map(Order::Ot));
         }
-        self.covered.pop_front();
+        for _ in self.promised..self.reach(0, PRODUCT_REACH * horizon) {
+            orders.extend(self.promise().into_iter().map(Order::He));
+        }
+        if self.ahead.pop_front().is_some() {
+            (self.covered, self.promised) = (self.covered - 1, self.promised - 1);
+        }
         orders
     }
 
     /// The stock that is ordered for the operations ahead.
     pub fn covered_bytes(&self) -> usize {
-        self.covered.iter().map(Demand::stock_bytes).sum()
+        self.ahead
+            .range(..self.covered)
+            .map(Demand::stock_bytes)
+            .sum()
     }
 
     /// Ends a request. Attention triples are tied to its cache; all else serves the next.
@@ -108,34 +112,61 @@ impl Schedule {
         Order::He(HeOrder::Forget)
     }
 
-    fn cover(&mut self, batch: &Demand, orders: &mut Vec<Order>) {
-        let mut missing = OtOrder::default();
-        for ((spare, missing), needed) in self
-            .spare
-            .counts()
-            .zip(missing.counts())
-            .zip(batch.counts())
+    /// Where the operations from `start` on end once they need `bytes` of stock.
+    fn reach(&self, start: usize, bytes: usize) -> usize {
+        let mut sum = 0;
+        let is_enough = |demand: &Demand| {
+            sum += demand.stock_bytes();
+            sum >= bytes
+        };
+        let last = self.ahead.range(start..).position(is_enough);
+        last.map_or(self.ahead.len(), |last| start + last + 1)
+    }
+
+    /// What the next operations need together, as far as `bytes` of stock reach.
+    fn next(&self, bytes: usize) -> Demand {
+        let mut sum = Demand::default();
+        (self
+            .ahead
+            .range(self.covered..self.reach(self.covered, bytes)))
+        .for_each(|demand| sum += demand);
+        sum
+    }
+
+    /// Sets OTs and one-hot vectors aside for some more operations, and orders those that are missing.
+    fn cover(&mut self, horizon: usize) -> Option<OtOrder> {
+        let needed = self.next(ORDER_SIZE);
+        let mut wanted = needed.clone();
+        // One-hot vectors take a flight a bit however many they are, so they are ordered seldom.
+        if (needed.one_hots.iter().zip(&self.spare.one_hots)).any(|(needed, spare)| needed > spare)
         {
-            *missing = needed.saturating_sub(*spare);
-            *spare = spare.saturating_sub(needed);
+            wanted.one_hots = self.next(ORDER_SIZE.max(horizon / 2)).one_hots;
         }
-        if missing != OtOrder::default() {
-            orders.push(Order::Ot(missing));
+        self.covered = self.reach(self.covered, ORDER_SIZE);
+        let mut missing = OtOrder::default();
+        let counts = wanted.counts().zip(needed.counts());
+        for ((spare, missing), (wanted, needed)) in
+            self.spare.counts().zip(missing.counts()).zip(counts)
+        {
+            *missing = wanted.saturating_sub(*spare);
+            *spare = *spare + *missing - needed;
         }
-        for &(matrix, rows) in &batch.linear_rows {
-            let batches = self
-                .linears
-                .entry(matrix)
-                .or_default()
-                .promise(rows, linear_batch);
-            orders.extend(batches.into_iter().map(|rows| {
-                Order::He(HeOrder::Linear {
-                    matrix,
-                    rows: rows.len(),
-                })
+        (missing != OtOrder::default()).then_some(missing)
+    }
+
+    /// Sets RLWE products aside for one more operation, and orders the batches that are missing.
+    fn promise(&mut self) -> Vec<HeOrder> {
+        let (demand, mut orders) = (&self.ahead[self.promised], Vec::new());
+        self.promised += 1;
+        for &(matrix, rows) in &demand.linear_rows {
+            let ledger = self.linears.entry(matrix).or_default();
+            let batches = ledger.promise(rows, |so_far| linear_batch(matrix, so_far));
+            orders.extend(batches.iter().map(|rows| HeOrder::Linear {
+                matrix,
+                rows: rows.len(),
             }));
         }
-        for &(layer, rows) in &batch.attention_rows {
+        for &(layer, rows) in &demand.attention_rows {
             let tiles = self
                 .attention
                 .entry(layer)
@@ -144,15 +175,16 @@ impl Schedule {
             orders.extend(
                 tiles
                     .into_iter()
-                    .map(|slots| Order::He(HeOrder::Attention { layer, slots })),
+                    .map(|slots| HeOrder::Attention { layer, slots }),
             );
         }
+        orders
     }
 }
 
 impl Rows {
     /// Sets `rows` aside, and returns the batches to order for them.
-    fn promise(&mut self, rows: usize, batch_after: fn(usize) -> usize) -> Vec<Range<usize>> {
+    fn promise(&mut self, rows: usize, batch_after: impl Fn(usize) -> usize) -> Vec<Range<usize>> {
         self.promised += rows;
         let mut batches = Vec::new();
         while self.ordered < self.promised {
@@ -165,8 +197,9 @@ impl Rows {
 }
 
 /// Traffic a row falls with the root of the batch, but a short request wastes a large one.
-fn linear_batch(rows_so_far: usize) -> usize {
-    match rows_so_far {
+/// Half the matrices take one more small batch, so that not all run out in the same step.
+fn linear_batch(matrix: usize, rows_so_far: usize) -> usize {
+    match rows_so_far.saturating_sub(matrix / 2 % 2 * 32) {
         ..32 => 32,
         32..224 => 64,
         _ => 128,
@@ -227,6 +260,28 @@ mod tests {
             assert!(ahead >= HORIZON || ordered == 1000 << 16);
         }
         assert_eq!(ordered, 1000 << 16);
+    }
+
+    #[test]
+    fn one_hot_vectors_come_in_few_orders_that_leave_none_over() {
+        let mut operation = operation();
+        operation.one_hots[8] = 1000;
+        let (mut schedule, mut orders) = (Schedule::default(), Vec::new());
+        schedule.expect(vec![operation; 1000]);
+        for done in 1..=1000 {
+            orders.extend(
+                schedule
+                    .advance()
+                    .into_iter()
+                    .filter_map(|order| match order {
+                        Order::Ot(order) if order.one_hots[8] > 0 => Some(order.one_hots[8]),
+                        _ => None,
+                    }),
+            );
+            assert!(orders.iter().sum::<usize>() >= 1000 * done);
+        }
+        assert_eq!(orders.iter().sum::<usize>(), 1000 * 1000);
+        assert!(orders.len() < 20, "{orders:?}");
     }
 
     #[test]

@@ -6,6 +6,7 @@ use rayon::prelude::*;
 use super::{Plan, check_length, sample, upload};
 use crate::crypto::{Prg, Secret};
 use crate::gpu::{Cpu, DEGREE, Device, PRIMES, Polynomial, round_share};
+use crate::simd::vectorised;
 use crate::{Error, Result};
 
 /// A ternary secret s.
@@ -130,11 +131,13 @@ impl SecretKey {
         sample::uniform(seed, &mut space.polynomial[0]);
         device.multiply_inverse(&mut space.polynomial, &self.factor[0])?;
         sample::errors(prg, &mut space.errors);
-        for (residues, prime) in space.polynomial[0].iter_mut().zip(PRIMES) {
-            for (residue, &error) in residues.iter_mut().zip(space.errors.iter()) {
-                *residue = prime.lift(prime.lift(error) as i64 - *residue as i64);
+        vectorised! {
+            for (residues, prime) in space.polynomial[0].iter_mut().zip(PRIMES) {
+                for (residue, &error) in residues.iter_mut().zip(space.errors.iter()) {
+                    *residue = prime.lift(prime.lift(error) as i64 - *residue as i64);
+                }
             }
-        }
+        };
         Ok(seed)
     }
 }

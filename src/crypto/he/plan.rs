@@ -62,6 +62,10 @@ impl Plan {
         best
     }
 
+    pub fn shape(&self) -> Shape {
+        self.shape
+    }
+
     pub fn upload_bytes(&self) -> usize {
         self.groups() * self.tiling.uploads() * self.upload.bytes()
     }

@@ -5,6 +5,7 @@
 
 use crate::gpu::{DEGREE, LIMB_BITS, PRIMES};
 use crate::net::pack::{packed_len, unpack_into};
+use crate::simd::vectorised;
 
 /// How many bits of c1 are sent.
 #[derive(Clone, Copy, Debug)]
@@ -46,9 +47,11 @@ impl Limb {
         // The top limb is centred, which modulo 1 changes nothing. A lower one has at most 28 bits.
         if self.start == 0 {
             let sign = 1 << (self.width - 1);
-            for residue in residues {
-                *residue = PRIMES[prime].lift((*residue as i64 ^ sign) - sign);
-            }
+            vectorised! {
+                for residue in residues {
+                    *residue = PRIMES[prime].lift((*residue as i64 ^ sign) - sign);
+                }
+            };
         }
     }
 

@@ -5,6 +5,7 @@ use zeroize::Zeroizing;
 use crate::crypto::Prg;
 use crate::gpu::{DEGREE, PRIME_BITS, PRIMES, Polynomial};
 use crate::net::pack::mask;
+use crate::simd::vectorised;
 
 /// An error is the number of heads in this many fair coins, less half of them. Its σ is 3.24, just
 /// above the 3.19 that the Homomorphic Encryption Standard's tables assume.
@@ -19,8 +20,14 @@ pub fn uniform(seed: u128, polynomial: &mut Polynomial) {
     let mut prg = Prg::from_seed(seed);
     for (residues, prime) in polynomial.iter_mut().zip(PRIMES) {
         prg.fill(residues);
-        for residue in residues {
-            *residue &= mask(PRIME_BITS);
+        let mut room = 0;
+        vectorised! {
+            for residue in residues.iter_mut() {
+                *residue &= mask(PRIME_BITS);
+                room |= (prime.value - 1).wrapping_sub(*residue);
+            }
+        };
+        for residue in &mut residues[..(room >> 63) as usize * DEGREE] {
             while *residue >= prime.value {
                 *residue = prg.block() as u64 & mask(PRIME_BITS);
             }
@@ -39,17 +46,21 @@ pub fn ternary(prg: &mut Prg, polynomial: &mut Polynomial) {
             (*trit, *word) = ((tripled >> 64) as u64, tripled as u64);
         }
     }
-    for (first, second) in first.iter_mut().zip(second) {
-        let value = *first as i64 - 1;
-        [*first, *second] = PRIMES.map(|prime| prime.lift(value));
+    vectorised! {
+        for (first, second) in first.iter_mut().zip(second) {
+            let value = *first as i64 - 1;
+            (*first, *second) = (PRIMES[0].lift(value), PRIMES[1].lift(value));
+        }
     }
 }
 
 /// Fills `errors` from the centred binomial distribution.
 pub fn errors(prg: &mut Prg, errors: &mut [i64]) {
     prg.fill(errors);
-    for error in errors {
-        *error = (*error as u64 & mask(ERROR_COINS)).count_ones() as i64 - ERROR_COINS as i64 / 2;
+    vectorised! {
+        for error in errors {
+            *error = (*error as u64 & mask(ERROR_COINS)).count_ones() as i64 - ERROR_COINS as i64 / 2;
+        }
     }
 }
 

@@ -6,6 +6,7 @@
 use super::sample;
 use crate::gpu::{Ciphertext, DEGREE, Factor, PRIME_BITS, PRIMES, Polynomial};
 use crate::net::pack::{pack_into, packed_len, unpack_into};
+use crate::simd::vectorised;
 use crate::{Error, Result};
 
 /// The width of q, which falls short of 2^100 by less than one part in 2^32.
@@ -70,10 +71,12 @@ impl Format {
             unpack_into(digits, rest, PRIME_BITS - dropped);
             rest = &rest[packed_len(DEGREE, PRIME_BITS - dropped)..];
             let mut room = 0;
-            for digit in digits {
-                room |= (prime.value - 1).wrapping_sub(*digit << dropped);
-                *digit = (*digit << dropped) + middle - (*digit & parity);
-            }
+            vectorised! {
+                for digit in digits {
+                    room |= (prime.value - 1).wrapping_sub(*digit << dropped);
+                    *digit = (*digit << dropped) + middle - (*digit & parity);
+                }
+            };
             if room >> 63 != 0 {
                 return Err(malformed());
             }

@@ -22,9 +22,13 @@ impl Blocks {
     /// Moves the first `count` blocks out, and leaves the rest where they are.
     pub fn split_front(&mut self, count: usize) -> Self {
         let blocks = self[..count].to_vec();
+        self.drop_front(count);
+        Self { blocks, start: 0 }
+    }
+
+    pub fn drop_front(&mut self, count: usize) {
         wipe(&mut self[..count]);
         self.start += count;
-        Self { blocks, start: 0 }
     }
 }
 

@@ -1,7 +1,7 @@
 //! Silent COT extension (Ferret: Yang, Weng, Lan, Zhang and Wang, CCS 2020), with regular noise.
 //!
-//! In: [`RESERVED`] COTs. Out: as many for the next extension, and the rest to use.
-//! Cost: one message of [`EXTENSION_BYTES`] from the sender.
+//! In: [`RESERVED`] COTs. Out: as many for the next instance, and the rest to use.
+//! Cost: one message of [`EXTENSION_BYTES`] from the sender for each slice of an instance.
 //!
 //! Some reserved COTs grow trees, whose choice bits are the noise e. The choice bits of the others
 //! are the secret x. The new COTs have the choice bits x·A + e, pseudorandom under LPN.
@@ -16,14 +16,14 @@ use super::blocks::Blocks;
 use super::check_length;
 use super::hash::PadHash;
 use super::lpn::Encoder;
-use super::params::{DEPTH, LANES, LEAVES, NOISE_COTS, RESERVED, TREES};
+use super::params::{DEPTH, LANES, LEAVES, NOISE_COTS, RESERVED, SLICE, TREES};
 use super::run::{ReceivedOts, Run, SentOts};
 use super::tree::Tree;
 use crate::Result;
 use crate::crypto::Prg;
 
 /// The length of an extension's message: one block for each level of each tree.
-pub const EXTENSION_BYTES: usize = NOISE_COTS * 16;
+pub const EXTENSION_BYTES: usize = LANES * SLICE * DEPTH * 16;
 
 /// The party that holds both pads of every OT.
 pub struct Sender {
@@ -40,7 +40,7 @@ impl Sender {
 
     /// Makes the next batch. The receiver must get the messages in the order they were made.
     pub fn extend(&mut self) -> (Vec<u8>, SentOts) {
-        let mut seeds = Blocks::zeroed(LANES * TREES);
+        let mut seeds = Blocks::zeroed(LANES * SLICE);
         self.prg.fill_blocks(&mut seeds);
         let mut message = vec![0; EXTENSION_BYTES];
         let (corrections, _) = message.as_chunks_mut().0.as_chunks_mut();
@@ -75,7 +75,7 @@ impl Receiver {
         check_length("extension", message, EXTENSION_BYTES)?;
         let (corrections, _) = message.as_chunks().0.as_chunks();
         let state = &self.state;
-        let pieces = (0..TREES).into_par_iter().map(|piece| {
+        let pieces = (0..SLICE).into_par_iter().map(|piece| {
             state.make_piece(piece, |tree, cots, leaves| {
                 state.tree(tree).receive(cots, &corrections[tree], leaves);
             })
@@ -92,6 +92,8 @@ struct State {
     hash: Arc<PadHash>,
     /// The COTs made so far, which numbers the next.
     made: u64,
+    /// The trees that each lane of this instance has grown.
+    grown: usize,
 }
 
 impl State {
@@ -103,6 +105,7 @@ impl State {
             encoder: Encoder::new(transcript.public_block("post-runtime OT matrix seed")),
             hash: Arc::new(PadHash::new(pad_key)),
             made: 0,
+            grown: TREES - SLICE,
         };
         state.advance(vec![cots]);
         state
@@ -119,20 +122,24 @@ impl State {
         piece: usize,
         mut grow: impl FnMut(usize, &[u128; DEPTH], &mut [u128; LEAVES]),
     ) -> Blocks {
-        let (cots, _) = self.noise_cots.as_chunks();
+        let (cots, _) = self.noise_cots[self.grown * LANES * DEPTH..].as_chunks();
         let mut blocks = Blocks::zeroed(LANES * LEAVES);
         let lanes = &mut blocks.as_chunks_mut().0.as_chunks_mut::<LANES>().0[0];
         for (tree, leaves) in (piece * LANES..).zip(lanes.iter_mut()) {
             grow(tree, &cots[tree], leaves);
         }
-        self.encoder.encode(piece, lanes);
+        self.encoder.encode(self.grown + piece, lanes);
         blocks
     }
 
-    /// Overwrites the spent reserve with the first new COTs, and returns the others.
+    /// Returns the new COTs. At an instance's end the first of them overwrite the spent reserve.
     fn advance(&mut self, pieces: Vec<Blocks>) -> Run {
         let mut run = Run::new(pieces, self.made, Arc::clone(&self.hash));
         self.made += run.len() as u64;
+        self.grown = (self.grown + SLICE) % TREES;
+        if self.grown > 0 {
+            return run;
+        }
         let reserve = run.take(RESERVED);
         let mut cots = reserve.cots();
         self.encoder.load(&mut cots);
@@ -152,24 +159,31 @@ mod tests {
 
     /// Takes the code word off the receiver's output, which leaves the noise in the choice bits.
     #[test]
-    fn every_tree_adds_one_noisy_position_and_moves_it_each_extension() {
+    fn every_tree_adds_one_noisy_position_and_moves_it_each_instance() {
         let (mut sender, mut receiver) = connect(1);
-        let skipped = RESERVED.div_ceil(LANES * LEAVES);
+        let last = LANES * (TREES - SLICE);
+        let reserved = last..last + RESERVED.div_ceil(LEAVES);
         let mut holes = || {
             let mut noise = vec![[0; LEAVES]; LANES * TREES];
             for (piece, lanes) in noise.as_chunks_mut().0.iter_mut().enumerate() {
                 receiver.state.encoder.encode(piece, lanes);
             }
-            let mut choices = vec![0; RESERVED];
-            let ots = receiver.extend(&sender.extend().0).unwrap();
-            ots.pads(0, &mut choices, &mut Vec::new());
-            let trees = noise.iter().zip(choices.chunks(LEAVES));
-            let holes = trees.skip(skipped * LANES).map(|(word, choices)| {
-                let differs = |&leaf: &usize| word[leaf] as u8 & 1 != choices[leaf];
-                let noisy: Vec<usize> = (0..LEAVES).filter(differs).collect();
-                assert_eq!(noisy.len(), 1);
-                noisy[0]
-            });
+            let mut choices = Vec::new();
+            for _ in 0..TREES / SLICE {
+                let mut ots = receiver.extend(&sender.extend().0).unwrap();
+                choices.resize(choices.len() + LANES * SLICE * LEAVES - ots.len(), 0);
+                ots.pads(ots.len(), 0, &mut choices, &mut Vec::new());
+            }
+            let trees = noise.iter().zip(choices.chunks(LEAVES)).enumerate();
+            let holes =
+                trees
+                    .filter(|(tree, _)| !reserved.contains(tree))
+                    .map(|(_, (word, choices))| {
+                        let differs = |&leaf: &usize| word[leaf] as u8 & 1 != choices[leaf];
+                        let noisy: Vec<usize> = (0..LEAVES).filter(differs).collect();
+                        assert_eq!(noisy.len(), 1);
+                        noisy[0]
+                    });
             holes.collect::<Vec<usize>>()
         };
         let (first, second) = (holes(), holes());

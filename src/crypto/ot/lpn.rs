@@ -18,7 +18,7 @@ const _: () = assert!(LEAVES.is_multiple_of(COLUMNS));
 
 /// One position of every lane's secret, aligned so as not to straddle cache lines.
 #[derive(Clone, Copy)]
-#[repr(align(32))]
+#[repr(align(64))]
 pub struct Entry(pub [u128; LANES]);
 
 /// This party's COTs for the secrets of all lanes.

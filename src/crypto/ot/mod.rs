@@ -1,6 +1,6 @@
 //! Random oblivious transfer (OT) in bulk, secure against a semi-honest peer.
 //!
-//! One direction takes three messages to set up, and then one for every 2.3 million OTs:
+//! One direction takes three messages to set up, and then one for every 0.8 million OTs:
 //!
 //! | message | from | made by |
 //! | --- | --- | --- |

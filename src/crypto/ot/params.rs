@@ -17,20 +17,24 @@ pub const DEPTH: usize = 9;
 /// The entries in each column of the matrix, as in Ferret.
 pub const COLUMN_WEIGHT: usize = 10;
 
-/// Instances that an extension runs side by side, with one matrix but independent secrets and
-/// noise. Encoding waits on cache misses, and this way each miss serves two: one AVX2 register.
-pub const LANES: usize = 2;
+/// Instances that run side by side, with one matrix but independent secrets and
+/// noise. Encoding waits on cache misses, and this way each miss serves four: one cache line.
+pub const LANES: usize = 4;
+
+/// The trees of each lane that one extension grows. An instance takes several, to keep them small.
+pub const SLICE: usize = TREES / 6;
+const _: () = assert!(TREES.is_multiple_of(SLICE) && LANES * SLICE * LEAVES > RESERVED);
 
 /// The leaves of a tree.
 pub const LEAVES: usize = 1 << DEPTH;
 
-/// The COTs that an extension spends on secrets.
+/// The COTs that the lanes spend on secrets.
 pub const SECRET_COTS: usize = LANES * DIMENSION;
 
-/// The COTs that an extension spends on noise: one for each level of each tree.
+/// The COTs that they spend on noise: one for each level of each tree.
 pub const NOISE_COTS: usize = LANES * TREES * DEPTH;
 
-/// The COTs that each extension keeps back for the next. None serves as both secret and noise.
+/// The COTs that an instance's last extension keeps back for the next. None serves as both secret and noise.
 pub const RESERVED: usize = SECRET_COTS + NOISE_COTS;
 
 /// The sender's traffic for each usable OT.

@@ -29,12 +29,10 @@ impl SentOts {
         Self::new(self.run.take(count), *self.delta)
     }
 
-    /// Appends, for each OT, `words` words of the pad for choice 0 to `zero`, and of the pad for
-    /// choice 1 to `one`.
-    pub fn pads(self, words: usize, zero: &mut Vec<u64>, one: &mut Vec<u64>) {
-        zero.reserve(self.len() * words);
-        one.reserve(self.len() * words);
-        self.run.consume(|hash, cots, first| {
+    /// Uses up the first `count`. Appends, for each, `words` words of the pad for choice 0 to
+    /// `zero`, and of the pad for choice 1 to `one`.
+    pub fn pads(&mut self, count: usize, words: usize, zero: &mut Vec<u64>, one: &mut Vec<u64>) {
+        self.run.consume(count, |hash, cots, first| {
             hash.append(cots, 0, first, words, zero);
             hash.append(cots, *self.delta, first, words, one);
         });
@@ -60,12 +58,10 @@ impl ReceivedOts {
         Self::new(self.run.take(count))
     }
 
-    /// Appends each OT's choice bit (0 or 1) to `choices`, and `words` words of the chosen pad to
-    /// `pads`.
-    pub fn pads(self, words: usize, choices: &mut Vec<u8>, pads: &mut Vec<u64>) {
-        choices.reserve(self.len());
-        pads.reserve(self.len() * words);
-        self.run.consume(|hash, cots, first| {
+    /// Uses up the first `count`. Appends each one's choice bit (0 or 1) to `choices`, and `words`
+    /// words of the chosen pad to `pads`.
+    pub fn pads(&mut self, count: usize, words: usize, choices: &mut Vec<u8>, pads: &mut Vec<u64>) {
+        self.run.consume(count, |hash, cots, first| {
             choices.extend(cots.iter().map(|&cot| cot as u8 & 1));
             hash.append(cots, 0, first, words, pads);
         });
@@ -117,12 +113,20 @@ impl Run {
         self.pieces.iter().flat_map(|piece| piece.iter().copied())
     }
 
-    /// Shows `visit` each piece with the number of its first COT.
-    fn consume(self, mut visit: impl FnMut(&PadHash, &[u128], u64)) {
-        let mut first = self.first;
-        for piece in self.pieces {
-            visit(&self.hash, &piece, first);
-            first += piece.len() as u64;
+    /// Shows `visit` the first `count`, piece by piece with the number of the first, and wipes them.
+    fn consume(&mut self, mut count: usize, mut visit: impl FnMut(&PadHash, &[u128], u64)) {
+        assert!(count <= self.len, "{count} OTs used of {}", self.len);
+        self.len -= count;
+        while count > 0 {
+            let piece = &mut self.pieces[0];
+            let used = count.min(piece.len());
+            visit(&self.hash, &piece[..used], self.first);
+            piece.drop_front(used);
+            if piece.is_empty() {
+                self.pieces.pop_front();
+            }
+            self.first += used as u64;
+            count -= used;
         }
     }
 }

@@ -34,6 +34,11 @@ pub fn append_pads(
     words: usize,
     pads: &mut Vec<u64>,
 ) -> usize {
+    if words >= 2 * GROUP {
+        // SAFETY: `RoundKeys` exist only on a processor with AVX2 and VAES.
+        unsafe { hash_long(keys, cots, offset, first, words, pads) };
+        return cots.len();
+    }
     let (groups, _) = cots.as_chunks();
     // SAFETY: `RoundKeys` exist only on a processor with AVX2 and VAES.
     unsafe { hash_groups(keys, groups, offset, first, words, pads) };
@@ -117,6 +122,38 @@ fn hash_groups(
     }
 }
 
+/// For pads that fill the registers by themselves.
+#[target_feature(enable = "avx2,vaes")]
+fn hash_long(
+    keys: &RoundKeys,
+    cots: &[u128],
+    offset: u128,
+    first: u64,
+    words: usize,
+    pads: &mut Vec<u64>,
+) {
+    for (cot, number) in cots.iter().zip(first..) {
+        let [inner] = keys.encrypt_registers([cast([cot ^ offset; 2])]);
+        let mut tweaks = cast([0, number, 1, number]);
+        for start in (0..words).step_by(2 * GROUP) {
+            let mut outer = [inner; REGISTERS];
+            for state in &mut outer {
+                *state = _mm256_xor_si256(*state, tweaks);
+                tweaks = _mm256_add_epi64(tweaks, _mm256_set_epi64x(0, 2, 0, 2));
+            }
+            let mut outer = keys.encrypt_registers(outer);
+            for state in &mut outer {
+                *state = _mm256_xor_si256(*state, inner);
+            }
+            let outer: [u64; 2 * GROUP] = cast(outer);
+            match words - start {
+                rest if rest < outer.len() => pads.extend_from_slice(&outer[..rest]),
+                _ => pads.extend_from_slice(&outer),
+            }
+        }
+    }
+}
+
 /// Writes one block into each pad from word `at` on, as far as the pad reaches.
 #[inline]
 #[target_feature(enable = "avx2")]
@@ -133,14 +170,18 @@ fn scatter(blocks: [[u64; 2]; GROUP], at: usize, words: usize, pads: &mut [u64])
         }
     }
 }
-
 #[target_feature(enable = "avx2")]
 fn gather(secret: &Secret, columns: &[Column], first: usize, lanes: &mut [[u128; LEAVES]; LANES]) {
+    let [a, b, c, d] = lanes;
     for (leaf, column) in (first..).zip(columns) {
-        let mut sum = cast([lanes[0][leaf], lanes[1][leaf]]);
+        let mut sums: [__m256i; 2] = [cast([a[leaf], b[leaf]]), cast([c[leaf], d[leaf]])];
         for &position in column {
-            sum = _mm256_xor_si256(sum, cast(secret[position as usize].0));
+            let [low, high] = cast(secret[position as usize].0);
+            sums = [
+                _mm256_xor_si256(sums[0], low),
+                _mm256_xor_si256(sums[1], high),
+            ];
         }
-        [lanes[0][leaf], lanes[1][leaf]] = cast(sum);
+        [a[leaf], b[leaf], c[leaf], d[leaf]] = cast(sums);
     }
 }

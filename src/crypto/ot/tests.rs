@@ -3,8 +3,9 @@
 use super::*;
 use crate::crypto::Prg;
 
-/// The usable OTs that one extension gives.
-const BATCH: usize = params::LANES * params::TREES * params::LEAVES - params::RESERVED;
+/// The OTs that one extension gives, and the extensions of an instance.
+const BATCH: usize = params::LANES * params::SLICE * params::LEAVES;
+const SLICES: usize = params::TREES / params::SLICE;
 
 pub fn connect(seed: u128) -> (Sender, Receiver) {
     let mut prg = Prg::from_seed(seed);
@@ -20,11 +21,11 @@ fn extend((sender, receiver): &mut (Sender, Receiver)) -> (SentOts, ReceivedOts)
 }
 
 /// Checks that the receiver has the chosen pads, and returns its choices and all the sender's pads.
-fn open((sent, received): (SentOts, ReceivedOts), words: usize) -> (Vec<u8>, Vec<u64>) {
+fn open((mut sent, mut received): (SentOts, ReceivedOts), words: usize) -> (Vec<u8>, Vec<u64>) {
     let count = sent.len();
     let (mut zero, mut one, mut choices, mut chosen) = (vec![], vec![], vec![], vec![]);
-    sent.pads(words, &mut zero, &mut one);
-    received.pads(words, &mut choices, &mut chosen);
+    sent.pads(count, words, &mut zero, &mut one);
+    received.pads(count, words, &mut choices, &mut chosen);
     assert_eq!(choices.len(), count);
     assert_eq!([zero.len(), one.len(), chosen.len()], [count * words; 3]);
     for (at, &word) in chosen.iter().enumerate() {
@@ -51,9 +52,10 @@ fn is_refused<T>(result: Result<T>) -> bool {
 fn extensions_give_matching_pads_and_fresh_balanced_choices() {
     let mut parties = connect(1);
     let mut last = vec![0; BATCH];
-    for _ in 0..3 {
+    for slice in 1..=2 * SLICES + 1 {
         let (choices, _) = open(extend(&mut parties), 1);
-        assert_eq!(choices.len(), BATCH);
+        let kept = usize::from(slice % SLICES == 0) * params::RESERVED;
+        assert_eq!(choices.len(), BATCH - kept);
         assert_balanced(choices.iter().copied());
         assert_balanced(choices.iter().zip(&last).map(|(now, last)| now ^ last));
         for distance in [1, params::LEAVES] {
@@ -67,7 +69,7 @@ fn extensions_give_matching_pads_and_fresh_balanced_choices() {
 fn no_pad_repeats_across_splits_extensions_or_connections() {
     let mut all = Vec::new();
     for mut parties in [connect(1), connect(2)] {
-        for _ in 0..2 {
+        for _ in 0..=SLICES {
             let (mut sent, mut received) = extend(&mut parties);
             for (count, words) in [(1, 1), (0, 4), (5000, 1), (2049, 2), (700, 7), (9, 769)] {
                 all.extend(open((sent.take(count), received.take(count)), words).1);
@@ -85,7 +87,7 @@ fn equal_cots_get_their_own_tweaks() {
     let mut ots = ReceivedOts::new(run::Run::new(pieces, 0, hash));
     let mut pads = Vec::new();
     for count in [2, 1, 290, 15] {
-        ots.take(count).pads(3, &mut Vec::new(), &mut pads);
+        ots.pads(count, 3, &mut Vec::new(), &mut pads);
     }
     pads.sort_unstable();
     pads.dedup();
@@ -94,14 +96,14 @@ fn equal_cots_get_their_own_tweaks() {
 
 #[test]
 fn the_parties_may_split_a_run_differently() {
-    let (mut sent, received) = extend(&mut connect(1));
+    let (mut sent, mut received) = extend(&mut connect(1));
     let (mut zero, mut one, mut choices, mut chosen) = (vec![], vec![], vec![], vec![]);
     for count in [1, 2047, 0, 100_001, BATCH - 102_049] {
         assert_ne!(sent.len(), 0);
-        sent.take(count).pads(1, &mut zero, &mut one);
+        sent.pads(count, 1, &mut zero, &mut one);
     }
     assert_eq!((sent.len(), received.len()), (0, BATCH));
-    received.pads(1, &mut choices, &mut chosen);
+    received.pads(BATCH, 1, &mut choices, &mut chosen);
     assert!((0..BATCH).all(|at| chosen[at] == [zero[at], one[at]][usize::from(choices[at])]));
 }
 

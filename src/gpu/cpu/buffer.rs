@@ -2,7 +2,7 @@
 
 use std::ops::{Deref, DerefMut};
 
-use zeroize::Zeroize;
+use crate::gpu::wipe;
 
 /// The words in a cache line.
 pub const LINE: usize = 8;
@@ -53,7 +53,7 @@ impl DerefMut for Buffer {
 impl Drop for Buffer {
     fn drop(&mut self) {
         if self.secret {
-            self.words.iter_mut().zeroize();
+            wipe(&mut self.words);
         }
     }
 }

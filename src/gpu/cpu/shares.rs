@@ -2,9 +2,15 @@
 
 use crate::gpu::{Beaver, ShareOp, Subsets};
 use crate::net::pack::{mask, sign_extend};
+use crate::simd::vectorised;
 
 /// The operands must have passed [`ShareOp::check`].
 pub fn apply(op: ShareOp, values: &mut [u64]) {
+    vectorised! { update(op, values) }
+}
+
+#[inline(always)]
+fn update(op: ShareOp, values: &mut [u64]) {
     match op {
         ShareOp::Add(terms) => combine(values, terms, u64::wrapping_add),
         ShareOp::Subtract(terms) => combine(values, terms, u64::wrapping_sub),
@@ -53,16 +59,17 @@ pub fn apply(op: ShareOp, values: &mut [u64]) {
     }
 }
 
-#[inline]
+#[inline(always)]
 fn map(values: &mut [u64], update: impl Fn(u64) -> u64) {
     values.iter_mut().for_each(|value| *value = update(*value));
 }
 
-#[inline]
+#[inline(always)]
 fn combine(values: &mut [u64], others: &[u64], update: impl Fn(u64, u64) -> u64) {
     (values.iter_mut().zip(others)).for_each(|(value, &other)| *value = update(*value, other));
 }
 
+#[inline(always)]
 fn scores(beaver: Beaver, scores: &mut [u64]) {
     let (mut scores, width) = (scores.iter_mut(), beaver.head_width);
     for ([query, mask], seen) in beaver.rows.iter().zip(beaver.seen()) {
@@ -70,15 +77,19 @@ fn scores(beaver: Beaver, scores: &mut [u64]) {
             let (query, mask) = (&query[start..][..width], &mask[start..][..width]);
             for ([share, opened], score) in beaver.slots[..seen].iter().zip(&mut scores) {
                 let (share, opened) = (&share[start..][..width], &opened[start..][..width]);
-                *score = (0..width).fold(*score, |sum, lane| {
-                    sum.wrapping_add(query[lane].wrapping_mul(share[lane]))
-                        .wrapping_add(mask[lane].wrapping_mul(opened[lane]))
-                });
+                let mut sum = *score;
+                for lane in 0..width {
+                    sum = sum
+                        .wrapping_add(query[lane].wrapping_mul(share[lane]))
+                        .wrapping_add(mask[lane].wrapping_mul(opened[lane]));
+                }
+                *score = sum;
             }
         }
     }
 }
 
+#[inline(always)]
 fn weighted_sums(beaver: Beaver, sums: &mut [u64]) {
     let width = beaver.head_width;
     let rows = beaver.rows.iter().zip(beaver.seen());
@@ -99,7 +110,7 @@ fn weighted_sums(beaver: Beaver, sums: &mut [u64]) {
     }
 }
 
-#[inline]
+#[inline(always)]
 fn rotate(rotated: &mut [u64], vector: &[u64], offset: u64, bits: u32) {
     if bits < 6 {
         rotated[0] = (vector[0] << offset | vector[0] >> ((1 << bits) - offset)) & mask(1 << bits);
@@ -113,7 +124,7 @@ fn rotate(rotated: &mut [u64], vector: &[u64], offset: u64, bits: u32) {
     }
 }
 
-#[inline]
+#[inline(never)]
 fn look_up(table: &[Subsets], vector: &[u64]) -> [u64; 3] {
     let [mut first, mut second, mut ones] = [0u64; 3];
     for (word, fours) in vector.iter().zip(table.chunks(16)) {

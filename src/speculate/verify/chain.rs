@@ -6,7 +6,7 @@
 
 use std::ops::Range;
 
-use super::step::{groups, leads, opened_format, pick, pick_cost, sketches};
+use super::step::{leads, opened_format, pick, pick_cost, sketches, test_costs, test_rows};
 use super::{Verifier, greedy, sampled};
 use crate::Result;
 use crate::mpc::{Any, Cost, Party, Shares, open_to_client, open_to_client_cost};
@@ -20,10 +20,8 @@ pub fn last_row(
     judge: Option<&Judge>,
 ) -> Result<usize> {
     let (drafts, any) = (verifier.layout.shape.drafts, any_objection(verifier));
-    let mut objections = Vec::new();
-    for rows in groups(verifier, drafts) {
-        objections.extend(party.run(object(verifier, party, logits, rows, judge))?);
-    }
+    let test = async |rows| object(verifier, party, logits, rows, judge).await;
+    let objections = test_rows(verifier, party, drafts, test)?;
     let mut so_far = sketches(any, party, &objections, objections.len() / drafts);
     (1..drafts).for_each(|draft| so_far[draft] ^= so_far[draft - 1]);
     let rejected =
@@ -35,16 +33,15 @@ pub fn last_row(
 }
 
 pub fn costs(verifier: Verifier) -> Vec<Cost> {
-    let object = |rows: Range<usize>| {
-        pick_cost(verifier, rows.len()).then(if verifier.layout.sampled {
-            sampled::cost(rows.len(), verifier.vocabulary, verifier.format)
+    let object = |rows: usize| {
+        pick_cost(verifier, rows).then(if verifier.layout.sampled {
+            sampled::cost(rows, verifier.vocabulary, verifier.format)
         } else {
-            greedy::cost(rows.len() * verifier.vocabulary, opened_format(verifier))
+            greedy::cost(rows * verifier.vocabulary, opened_format(verifier))
         })
     };
     let drafts = verifier.layout.shape.drafts;
-    groups(verifier, drafts)
-        .map(object)
+    test_costs(verifier, drafts, object)
         .chain([any_objection(verifier)
             .cost(drafts)
             .then(open_to_client_cost(drafts, 1))])

@@ -11,7 +11,7 @@ use std::ops::Range;
 
 use super::{Verifier, chain, decode, greedy, to_f32, tree};
 use crate::Result;
-use crate::mpc::{Any, Choice, Cost, Format, Party, Shares};
+use crate::mpc::{Any, Choice, Cost, Format, Party, Shares, tracks};
 use crate::speculate::Judge;
 use crate::speculate::quiet::quietly;
 
@@ -125,8 +125,31 @@ pub fn sketches(any: Any, party: &Party, objections: &[u64], length: usize) -> V
         .collect()
 }
 
-/// The first `rows` rows, in the groups that are tested together.
-pub fn groups(verifier: Verifier, rows: usize) -> impl Iterator<Item = Range<usize>> {
+/// Runs `test` on the first `rows` rows, a few at a time, and joins its results.
+pub fn test_rows(
+    verifier: Verifier,
+    party: &Party,
+    rows: usize,
+    test: impl AsyncFn(Range<usize>) -> Result<Vec<u64>>,
+) -> Result<Vec<u64>> {
+    let mut results = Vec::new();
+    for rows in groups(verifier, rows) {
+        party.stock().advance();
+        results.extend(party.run_tracks(tracks(rows).map(|rows| test(rows)))?);
+    }
+    Ok(results.concat())
+}
+
+/// The operations of [`test_rows`], given the cost of testing some number of rows.
+pub fn test_costs(
+    verifier: Verifier,
+    rows: usize,
+    cost: impl Fn(usize) -> Cost,
+) -> impl Iterator<Item = Cost> {
+    groups(verifier, rows).map(move |rows| Cost::on_tracks(rows, |rows| cost(rows.len())))
+}
+
+fn groups(verifier: Verifier, rows: usize) -> impl Iterator<Item = Range<usize>> {
     let size = (LOGITS_AT_ONCE / verifier.vocabulary).max(1);
     (0..rows)
         .step_by(size)

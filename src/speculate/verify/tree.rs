@@ -6,7 +6,7 @@
 //!   by one OT a level, and takes a dummy once the path has ended.
 //! - Cost: three 1-of-V OTs and a greedy test for each row; 14 more flights, and two a level.
 
-use super::step::{groups, leads, opened_format, pick, pick_cost, sketches};
+use super::step::{leads, opened_format, pick, pick_cost, sketches, test_costs, test_rows};
 use super::{Verifier, greedy};
 use crate::Result;
 use crate::mpc::{
@@ -28,13 +28,9 @@ pub fn last_row(
     judge: Option<&Judge>,
 ) -> Result<usize> {
     let (best, children) = party.run(best_children(verifier, party, logits, judge))?;
-    let mut objections = Vec::new();
-    for rows in groups(verifier, verifier.rows()) {
-        objections.extend(party.run(greedy::object(
-            party,
-            leads(verifier, logits, rows.clone(), &best[rows]),
-        ))?);
-    }
+    let objections = test_rows(verifier, party, verifier.rows(), async |rows| {
+        greedy::object(party, leads(verifier, logits, rows.clone(), &best[rows])).await
+    })?;
     party.run(async {
         let any = any_objection(verifier);
         let failed = any
@@ -58,8 +54,9 @@ pub fn costs(verifier: Verifier) -> Vec<Cost> {
     let best = (1..FAN_OUT).fold(pick_cost(verifier, FAN_OUT * rows), |cost, _| {
         cost.then(duel.clone())
     });
-    let tests =
-        groups(verifier, rows).map(|rows| greedy::cost(rows.len() * verifier.vocabulary, format));
+    let tests = test_costs(verifier, rows, |rows| {
+        greedy::cost(rows * verifier.vocabulary, format)
+    });
     let walk = (0..verifier.layout.shape.depth)
         .fold(any_objection(verifier).cost(rows), |cost, _| {
             cost.then(verdict_choice(verifier).cost())

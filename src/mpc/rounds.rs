@@ -1,0 +1,122 @@
+//! The messages of the online lane: what each track of a round sends, and what it waits for.
+
+use std::mem::take;
+use std::ops::Range;
+use std::task::Poll;
+
+use super::cost::Clock;
+use crate::net::{Direction, Lane, QUEUED_ONLINE, Role, Trace};
+use crate::{Error, Result};
+
+/// With more, both parties could wait for room to send.
+pub const MAX_TRACKS: usize = QUEUED_ONLINE;
+/// The tracks that rows are spread over. Each one reads the weights anew.
+const ROW_TRACKS: usize = 8;
+
+pub struct Rounds {
+    role: Role,
+    lane: Lane,
+    trace: Option<Trace>,
+    /// Labels the trace's lines.
+    pub step: usize,
+    pub clock: Clock,
+    /// Rounds played so far, and the bytes from the client and from the server in this one.
+    played: u64,
+    bytes: [usize; 2],
+    /// The running track's message so far, and the bytes that each of its parts expects.
+    outgoing: Vec<u8>,
+    entered: Vec<usize>,
+    /// What each of its parts received in the last round.
+    received: Vec<Vec<u8>>,
+    /// What the parts of each track wait for.
+    expected: [Vec<usize>; MAX_TRACKS],
+}
+
+/// A part's claim on the peer's answer.
+pub struct Ticket {
+    round: u64,
+    part: usize,
+}
+
+/// Consecutive rows for each track, as evenly as they go.
+pub fn tracks(rows: Range<usize>) -> impl Iterator<Item = Range<usize>> + Clone {
+    let count = rows.len().min(ROW_TRACKS);
+    let border = move |track: usize| rows.start + rows.len() * track / count;
+    (0..count).map(move |track| border(track)..border(track + 1))
+}
+
+impl Rounds {
+    pub fn new(role: Role, lane: Lane, trace: Option<Trace>) -> Self {
+        Self {
+            role,
+            lane,
+            trace,
+            step: 0,
+            clock: Clock::default(),
+            played: 0,
+            bytes: [0; 2],
+            outgoing: Vec::new(),
+            entered: Vec::new(),
+            received: Vec::new(),
+            expected: Default::default(),
+        }
+    }
+
+    /// Waits for the peer's answer to the track's last message, if it sent one.
+    pub fn receive(&mut self, track: usize) -> Result<()> {
+        let lengths = take(&mut self.expected[track]);
+        let parts = lengths
+            .iter()
+            .map(|&length| self.lane.reader.receive(length));
+        self.received = parts.collect::<Result<_>>()?;
+        self.record(Direction::Received, lengths.iter().sum())
+    }
+
+    pub fn enter(&mut self, message: Vec<u8>, expected: usize) -> Ticket {
+        if self.outgoing.is_empty() {
+            self.outgoing = message;
+        } else {
+            self.outgoing.extend(message);
+        }
+        self.entered.push(expected);
+        Ticket {
+            round: self.played,
+            part: self.entered.len() - 1,
+        }
+    }
+
+    pub fn collect(&mut self, ticket: &Ticket) -> Poll<Vec<u8>> {
+        if self.played == ticket.round {
+            Poll::Pending
+        } else {
+            Poll::Ready(take(&mut self.received[ticket.part]))
+        }
+    }
+
+    /// Sends what the track's parts have entered.
+    pub fn send(&mut self, track: usize) -> Result<()> {
+        if self.entered.is_empty() {
+            return Err(Error::System(
+                "a protocol waited without a message; please report this".into(),
+            ));
+        }
+        let sent = self.outgoing.len();
+        self.bytes[self.role as usize] += sent;
+        self.bytes[self.role.peer() as usize] += self.entered.iter().sum::<usize>();
+        self.expected[track] = take(&mut self.entered);
+        self.lane.writer.send(take(&mut self.outgoing))?;
+        self.record(Direction::Sent, sent)
+    }
+
+    pub fn end_round(&mut self) {
+        self.clock.tick(take(&mut self.bytes));
+        self.played += 1;
+    }
+
+    fn record(&self, direction: Direction, bytes: usize) -> Result<()> {
+        match &self.trace {
+            Some(trace) if bytes > 0 => trace.record(self.step, direction, bytes),
+            _ => Ok(()),
+        }
+    }
+}

@@ -1,0 +1,21 @@
+//! Plain loops, compiled once for each set of vector instructions and picked at run time.
+
+/// Evaluates a block with the processor's widest vectors. What it calls gets them only if inlined.
+macro_rules! vectorised {
+    ($($body:tt)*) => {
+        $crate::simd::dispatch(#[inline(always)] || { $($body)* })
+    };
+}
+
+pub(crate) use vectorised;
+
+#[inline(always)]
+pub fn dispatch<T>(kernel: impl FnOnce() -> T) -> T {
+    #[cfg(target_arch = "x86_64")]
+    if let Some(avx512) = pulp::x86::V4::try_new() {
+        return avx512.vectorize(kernel);
+    } else if let Some(avx2) = pulp::x86::V3::try_new() {
+        return avx2.vectorize(kernel);
+    }
+    kernel()
+}
