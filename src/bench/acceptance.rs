@@ -5,13 +5,17 @@
 use std::cell::OnceCell;
 
 use super::BenchOptions;
+use crate::model::plain::{Position, Query};
 use crate::model::{Model, PlainCache, PlainModel, Slots};
-use crate::speculate::{DraftModel, Drafting, Purpose, Sampling, Shape, softmax};
+use crate::speculate::{Draft, DraftModel, Drafting, Purpose, Sampling, Shape, softmax};
 use crate::{Error, Observer, Progress, Request, Result};
+
+const TEMPERATURES: [f32; 2] = [0.0, 1.0];
 
 /// The private model's answers to every prompt, greedy and at temperature 1.
 pub struct Texts {
     drafter: DraftModel,
+    plain: PlainModel,
     vocabulary: usize,
     /// Each set's name and texts.
     pub sets: Vec<(String, Vec<Text>)>,
@@ -23,8 +27,8 @@ pub struct Text {
     sampling: Sampling,
     prompt_len: usize,
     tokens: Vec<u32>,
-    /// At temperature 1, the distribution behind each generated token.
-    distributions: Vec<Vec<f32>>,
+    /// The probability of each generated token, at temperature 1.
+    probabilities: Vec<f32>,
     /// Whether a chain's draft stands at each generated token, without and with copying.
     stands: [OnceCell<Vec<bool>>; 2],
 }
@@ -54,40 +58,38 @@ impl Texts {
             DraftModel::load(drafter, &model.tokenizer, observer)?,
             PlainModel::load(model, observer)?,
         );
-        let (mut sets, mut done, total) = (
-            Vec::new(),
-            0,
-            2 * options
-                .prompts
-                .iter()
-                .map(|(_, set)| set.len())
-                .sum::<usize>(),
-        );
+        let sets = options.prompts.iter().map(|(_, set)| set.len());
+        let (total, mut sets, mut done) = (sets.sum(), Vec::new(), 0);
         for (name, prompts) in &options.prompts {
-            let mut texts = Vec::new();
-            for (prompt, temperature) in prompts
+            let query =
+                |(prompt, seed): (&String, _)| query(model, prompt, options.max_tokens, seed);
+            let queries = prompts
                 .iter()
-                .flat_map(|prompt| [(prompt, 0.0), (prompt, 1.0)])
-            {
-                let request = Request {
-                    prompt: prompt.clone(),
-                    max_tokens: options.max_tokens,
-                    temperature,
-                    seed: Some(done as u64),
-                    ..Request::default()
-                };
-                texts.push(Text::generate(model, &plain, request)?);
-                done += 1;
+                .zip(done as u64..)
+                .map(query)
+                .collect::<Result<Vec<_>>>()?;
+            let (mut texts, mut rest) = (Vec::new(), &queries[..]);
+            while !rest.is_empty() {
                 observer(Progress::Experiment {
                     name: "texts",
                     done,
                     total,
                 });
+                let batch;
+                (batch, rest) = rest.split_at(Query::batch(rest).max(1));
+                for (query, reply) in batch.iter().zip(plain.answer(batch, &|_| Ok(()))?) {
+                    let prompt = &prompts[texts.len() / TEMPERATURES.len()];
+                    for (temperature, answer) in TEMPERATURES.into_iter().zip(reply.answers) {
+                        texts.push(Text::new(prompt, query, temperature, &answer)?);
+                    }
+                }
+                done += batch.len();
             }
             sets.push((name.clone(), texts));
         }
         Ok(Self {
             drafter,
+            plain,
             vocabulary: model.architecture.vocabulary(),
             sets,
         })
@@ -95,7 +97,8 @@ impl Texts {
 
     /// Adds the steps that `shape` would take over `text`. A tree needs a greedy text.
     pub fn count(&self, text: &Text, shape: Shape, copying: bool, count: &mut Count) -> Result<()> {
-        let (mut drafting, mut at) = (self.drafting(text, copying), text.prompt_len);
+        let (drafter, mut at) = (self.drafter.clone().with_copying(copying), text.prompt_len);
+        let mut drafting = Drafting::new(Some(drafter), self.vocabulary, &text.tokens[..at], at);
         while at < text.tokens.len() {
             // How many drafts stand, and whether one more was offered.
             let (standing, offered) = if shape.is_tree() {
@@ -128,12 +131,18 @@ impl Texts {
     /// For each token of a sampled text, the chance that a draft stands under hard matching, Σ p·q,
     /// and under speculative sampling, Σ min(p, q).
     pub fn chances(&self, text: &Text) -> Result<Vec<[f64; 2]>> {
-        let add = |[hard, soft]: [f64; 2], (&p, &q): (&f32, &f64)| {
-            [hard + f64::from(p) * q, soft + q.min(p.into())]
+        let add = |[hard, soft]: [f64; 2], (p, q): (f64, f64)| [hard + p * q, soft + q.min(p)];
+        let mut slots = Slots::default();
+        slots.push_text(&text.tokens[..text.tokens.len() - 1]);
+        let rows =
+            (self.plain).forward(&mut PlainCache::default(), &slots, text.probabilities.len())?;
+        let chances = |(draft, logits): (Draft, Vec<f32>)| {
+            softmax(&logits, 1.0)
+                .into_iter()
+                .zip(draft.q)
+                .fold([0.0; 2], add)
         };
-        self.along(text, false, |at, _, q| {
-            text.distributions[at].iter().zip(q).fold([0.0; 2], add)
-        })
+        Ok(self.along(text, false)?.zip(rows).map(chances).collect())
     }
 
     /// Given that the token is x, a sampled draft stood with probability min(1, q(x) / p(x)).
@@ -141,95 +150,79 @@ impl Texts {
         if let Some(stands) = text.stands[usize::from(copying)].get() {
             return Ok(stands);
         }
-        let stands = self.along(text, copying, |at, draft, q| {
-            let (position, token) = (text.prompt_len + at, text.tokens[text.prompt_len + at]);
-            match text.distributions.get(at) {
-                Some(p) => {
-                    text.sampling.noise(position, Purpose::Accept, 1)[0]
-                        * f64::from(p[token as usize])
-                        <= q[token as usize]
+        let stands = self.along(text, copying)?.zip(&text.probabilities);
+        let stands = stands
+            .zip(text.prompt_len..)
+            .map(|((draft, &p), position)| {
+                let token = text.tokens[position];
+                if text.greedy {
+                    return draft.token == token;
                 }
-                None => draft == token,
-            }
-        })?;
-        Ok(text.stands[usize::from(copying)].get_or_init(|| stands))
+                text.sampling.noise(position, Purpose::Accept, 1)[0] * f64::from(p)
+                    <= draft.q[token as usize]
+            });
+        Ok(text.stands[usize::from(copying)].get_or_init(|| stands.collect()))
     }
 
-    /// Shows `look` the number of each generated token, with the draft for it and that draft's q.
-    fn along<T>(
+    fn along<'a>(
         &self,
-        text: &Text,
+        text: &'a Text,
         copying: bool,
-        look: impl Fn(usize, u32, &[f64]) -> T,
-    ) -> Result<Vec<T>> {
-        let mut drafting = self.drafting(text, copying);
-        let draft = |at: usize| {
-            drafting.follow(&text.tokens[..at]);
-            let drafts = drafting.draft(Shape::chain(1), &text.sampling)?;
-            Ok(look(at - text.prompt_len, drafts[0].token, &drafts[0].q))
-        };
-        (text.prompt_len..text.tokens.len()).map(draft).collect()
-    }
-
-    fn drafting(&self, text: &Text, copying: bool) -> Drafting {
+    ) -> Result<impl Iterator<Item = Draft> + use<'a>> {
         let drafter = self.drafter.clone().with_copying(copying);
-        Drafting::new(
-            Some(drafter),
+        drafter.along(
             self.vocabulary,
-            &text.tokens[..text.prompt_len],
+            &text.tokens,
             text.prompt_len,
+            &text.sampling,
         )
     }
 }
 
 impl Text {
-    fn generate(model: &Model, plain: &PlainModel, request: Request) -> Result<Self> {
-        request.validate()?;
-        let (sampling, mut tokens, context) = (
-            Sampling::new(&request)?,
-            model.tokenizer.encode(&request.prompt)?,
-            model.architecture.context(),
-        );
-        let prompt_len = tokens.len();
-        if !(1..context).contains(&prompt_len) {
-            return Err(Error::Input(format!(
-                "a prompt has {prompt_len} tokens, and the model's context is {context}; change or remove it"
-            )));
-        }
-        let (mut slots, mut cache, mut distributions) =
-            (Slots::default(), PlainCache::default(), Vec::new());
-        let mut last = slots.push_text(&tokens);
-        while tokens.len() < context.min(prompt_len.saturating_add(request.max_tokens)) {
-            let logits = plain.forward(&mut cache, &slots, 1)?.concat();
-            let token = sampling.draw(
-                &sampling.distribution(&logits),
-                tokens.len(),
-                Purpose::Final,
-            );
-            if !sampling.is_greedy() {
-                distributions.push(
-                    softmax(&logits, 1.0)
-                        .into_iter()
-                        .map(|p| p as f32)
-                        .collect(),
-                );
-            }
-            tokens.push(token);
-            last = Some(slots.push(token, last));
-            if model.architecture.end_tokens().contains(&token) {
-                break;
-            }
-        }
+    fn new(prompt: &str, query: &Query, temperature: f32, answer: &[Position]) -> Result<Self> {
+        let sampling = Sampling::new(&Request {
+            temperature: temperature.into(),
+            seed: Some(query.seed),
+            ..Request::default()
+        })?;
+        let generated = answer.iter().map(|position| position.token);
         Ok(Self {
-            prompt: request.prompt,
+            prompt: prompt.into(),
             greedy: sampling.is_greedy(),
             sampling,
-            prompt_len,
-            tokens,
-            distributions,
+            prompt_len: query.prompt.len(),
+            tokens: query.prompt.iter().copied().chain(generated).collect(),
+            probabilities: answer.iter().map(|position| position.probability).collect(),
             stands: Default::default(),
         })
     }
+}
+
+fn query(model: &Model, prompt: &str, max_tokens: usize, seed: u64) -> Result<Query> {
+    let request = Request {
+        prompt: prompt.into(),
+        max_tokens,
+        ..Request::default()
+    };
+    request.validate()?;
+    let (prompt, context) = (
+        model.tokenizer.encode(prompt)?,
+        model.architecture.context(),
+    );
+    if !(1..context).contains(&prompt.len()) {
+        return Err(Error::Input(format!(
+            "a prompt has {} tokens, and the model's context is {context}; change or remove it",
+            prompt.len()
+        )));
+    }
+    Ok(Query {
+        max_tokens: max_tokens.min(context - prompt.len()),
+        prompt,
+        temperatures: TEMPERATURES.into(),
+        seed,
+        top_k: 1,
+    })
 }
 
 impl Count {

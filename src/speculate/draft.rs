@@ -1,5 +1,6 @@
 //! Drafting with the public model, in the clear, on the client.
 
+mod along;
 mod continued;
 
 use std::hint::black_box;

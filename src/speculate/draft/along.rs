@@ -1,0 +1,30 @@
+//! Drafting along a text that is known already, in one pass, to count acceptance in the clear.
+
+use super::{Draft, DraftModel, Drafting};
+use crate::Result;
+use crate::speculate::sampling::{Purpose, Sampling, likeliest};
+
+impl DraftModel {
+    /// What a chain would draft for each token after the prompt, had all before it stood.
+    pub fn along<'a>(
+        self,
+        vocabulary: usize,
+        text: &[u32],
+        prompt_len: usize,
+        sampling: &'a Sampling,
+    ) -> Result<impl Iterator<Item = Draft> + use<'a>> {
+        let mut drafting = Drafting::new(Some(self), vocabulary, &text[..text.len() - 1], 0);
+        drafting.root = prompt_len - 1;
+        let rows = drafting.logits(text.len() - prompt_len)?.into_iter();
+        Ok(rows.enumerate().map(move |(parent, logits)| {
+            if sampling.is_greedy() {
+                let token = likeliest(&drafting.chances(&logits, parent, sampling), 1)[0] as u32;
+                let q = Vec::new();
+                return Draft { token, parent, q };
+            }
+            let q = drafting.distribution(&logits, parent, sampling);
+            let token = sampling.draw(&q, prompt_len + parent, Purpose::Draft);
+            Draft { token, parent, q }
+        }))
+    }
+}
