@@ -2,6 +2,8 @@
 
 mod client;
 mod download;
+#[cfg(any(test, fuzzing))]
+pub mod fuzzing;
 mod inquirer;
 mod policy;
 mod server;

@@ -1,0 +1,5 @@
+//! A hello, an order and plaintext queries, and all that is derived from them.
+
+#![no_main]
+
+libfuzzer_sys::fuzz_target!(|input: &[u8]| drop(post_runtime::fuzz_control(input)));
