@@ -63,7 +63,7 @@ impl Settings {
         let service = Service::read(&values)?;
         Ok(Settings {
             role,
-            server: server(&values)?,
+            server: server(&values, role)?,
             listen: listen.unwrap_or_default(),
             client: client(&values, has_server)?,
             connect,
@@ -84,7 +84,7 @@ impl Settings {
     }
 }
 
-fn server(values: &Values) -> Result<ServerOptions> {
+fn server(values: &Values, role: Role) -> Result<ServerOptions> {
     let mut options = ServerOptions::default();
     if let Some(model) = values.text("model.private", verbatim)? {
         options.private_model = model;
@@ -93,6 +93,9 @@ fn server(values: &Values) -> Result<ServerOptions> {
     options.offered_drafter = values.text("server.offer_drafter", verbatim)?;
     options.query_tokens = values.whole("queries.tokens")?.unwrap_or_default();
     options.query_top_k = values.whole("queries.top_k")?.unwrap_or_default();
+    if role != Role::Server {
+        (options.offered_drafter, options.query_tokens) = (None, 0);
+    }
     options.label = values.text("server.label", verbatim)?.unwrap_or_default();
     if let Some(level) = values.text("server.disclosure", str::parse)? {
         options.disclosure = level;
