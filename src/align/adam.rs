@@ -1,16 +1,17 @@
-//! Adam (Kingma and Ba, 2015), in one parallel pass over each tensor. candle's takes a dozen, on
-//! one thread, and keeps its moments where no checkpoint can reach them.
+//! Adam (Kingma and Ba, 2015), on whitened gradients. candle's has no place for that, and keeps
+//! its moments where no checkpoint can reach them.
 
 use std::cell::RefCell;
 
 use candle_core::{CpuStorage, InplaceOp1, Layout, Tensor};
 use rayon::prelude::*;
 
-use crate::model::plain::{Parameters, with_values};
+use super::whitening::Whitening;
+use crate::model::plain::{Parameters, add_scaled, sum, with_values};
 use crate::{Error, Result};
 
 /// How fast the two moments forget. A run has only some hundred steps.
-const DECAY: [f32; 2] = [0.9, 0.98];
+const DECAY: [f32; 2] = [0.8, 0.98];
 const EPSILON: f32 = 1e-8;
 /// A longer gradient is cut to this length, so that one odd batch cannot swamp the moments.
 const MAX_NORM: f32 = 1.0;
@@ -36,37 +37,36 @@ impl Adam {
     pub fn step(
         &mut self,
         variables: &Parameters,
-        gradients: &[Tensor],
+        gradients: Vec<Tensor>,
+        whitening: &Whitening,
         step: usize,
         rate: f32,
     ) -> Result<()> {
-        let clip = (MAX_NORM / norm(gradients)?).min(1.0);
+        let clip = (MAX_NORM / norm(&gradients)?).min(1.0);
         let [mean_bias, square_bias] = DECAY.map(|decay| 1.0 - decay.powf(step as f32));
         let rate = rate * square_bias.sqrt() / mean_bias;
-        let update =
-            |(weights, gradient, means, squares): (&mut [f32], &[f32], &mut [f32], &mut [f32])| {
-                let moments = means.iter_mut().zip(squares);
-                for ((weight, gradient), (mean, square)) in
-                    weights.iter_mut().zip(gradient).zip(moments)
-                {
-                    let gradient = clip * gradient;
-                    *mean = DECAY[0] * *mean + (1.0 - DECAY[0]) * gradient;
-                    *square = DECAY[1] * *square + (1.0 - DECAY[1]) * gradient * gradient;
-                    *weight -= rate * *mean / (square.sqrt() + EPSILON);
-                }
-            };
-        let tensors = variables.values().zip(gradients);
-        for ((variable, gradient), [means, squares]) in tensors.zip(&mut self.moments) {
-            with_values(gradient, |gradient| {
-                edit(variable, |weights| {
-                    let chunks = (
-                        weights.par_chunks_mut(CHUNK),
-                        gradient.par_chunks(CHUNK),
-                        means.par_chunks_mut(CHUNK),
-                        squares.par_chunks_mut(CHUNK),
-                    );
-                    chunks.into_par_iter().for_each(update);
-                })
+        // Turns a gradient into a step.
+        let update = |(values, means, squares): (&mut [f32], &mut [f32], &mut [f32])| {
+            for (value, (mean, square)) in values.iter_mut().zip(means.iter_mut().zip(squares)) {
+                let gradient = clip * *value;
+                *mean = DECAY[0] * *mean + (1.0 - DECAY[0]) * gradient;
+                *square = DECAY[1] * *square + (1.0 - DECAY[1]) * gradient * gradient;
+                *value = *mean / (square.sqrt() + EPSILON);
+            }
+        };
+        let tensors = variables.iter().zip(gradients);
+        for (((name, variable), gradient), [means, squares]) in tensors.zip(&mut self.moments) {
+            let change = whitening.apply(name, gradient)?.contiguous()?;
+            edit(&change, |values| {
+                let chunks = (
+                    values.par_chunks_mut(CHUNK),
+                    means.par_chunks_mut(CHUNK),
+                    squares.par_chunks_mut(CHUNK),
+                );
+                chunks.into_par_iter().for_each(update);
+            })?;
+            with_values(&whitening.apply(name, change)?, |change| {
+                edit(variable, |weights| add_scaled(weights, -rate, change))
             })??;
         }
         Ok(())
@@ -101,7 +101,7 @@ pub fn diverged() -> Error {
 
 /// The length of all gradients together. It is summed in a fixed order, so that a run repeats.
 fn norm(gradients: &[Tensor]) -> Result<f32> {
-    let squares = |chunk: &[f32]| chunk.iter().map(|value| value * value).sum::<f32>();
+    let squares = |chunk: &[f32]| sum(chunk, |value| value * value);
     let mut sums = Vec::new();
     for gradient in gradients {
         with_values(gradient, |all| {

@@ -70,7 +70,11 @@ impl Destination {
         if self.path.exists() {
             fs::rename(&self.path, &old).map_err(failed)?;
         }
-        fs::rename(&new, &self.path).map_err(failed)
+        fs::rename(&new, &self.path).map_err(|cause| {
+            // Or the old drafter would go with the staging folder.
+            let _ = fs::rename(&old, &self.path);
+            failed(cause)
+        })
     }
 
     fn staging(&self) -> std::io::Result<tempfile::TempDir> {

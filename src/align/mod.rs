@@ -19,6 +19,7 @@ mod teacher;
 mod tests;
 mod train;
 mod trainee;
+mod whitening;
 
 pub use exam::Exam;
 pub use options::AlignOptions;

@@ -70,7 +70,7 @@ impl Default for AlignOptions {
             private_model: ServerOptions::default().private_model,
             connect: None,
             public_model: None,
-            tokens: 48_000,
+            tokens: 32_000,
             max_tokens: 48,
             top_k: 5,
             top_k_only: false,

@@ -15,11 +15,11 @@ const MIN_PROMPTS: usize = 16;
 
 /// A held-out prompt is answered in both ways that α is given for.
 const HELD_OUT: [f32; 2] = [0.0, 1.0];
-/// Several answers share the cost of reading a prompt. Cool ones resemble greedy text, but repeat
-/// themselves less, so they teach more.
-const FIRST_ROUND: [f32; 4] = [0.0, 0.4, 0.7, 1.0];
-/// Where prompts run out they are asked again, and a second greedy answer would be nothing new.
-const LATER_ROUNDS: [f32; 4] = [0.3, 0.5, 0.7, 1.0];
+/// A longer prompt gets more answers, which share the cost of reading it.
+const ANSWERS: [usize; 2] = [2, 6];
+/// For all but a prompt's one greedy answer. Cool texts resemble greedy ones, and a few hot ones
+/// keep sampling in view.
+const TEMPERATURES: [f32; 4] = [0.2, 0.3, 0.4, 1.0];
 
 /// Distinct prompts in a seeded order, the held-out ones first.
 pub struct Plan<'a> {
@@ -91,18 +91,23 @@ impl<'a> Plan<'a> {
     pub fn queries(&self) -> impl Iterator<Item = Query> {
         let (held_out, training) = self.prompts.split_at(self.held_out);
         let round = move |round| {
-            let temperatures = if round == 0 {
-                FIRST_ROUND
-            } else {
-                LATER_ROUNDS
-            };
-            let query = move |prompt| self.asking.query(prompt, &temperatures, round);
+            let query = move |prompt| self.training_query(prompt, round);
             training.iter().map(Vec::as_slice).map(query)
         };
         let held_out = held_out.iter();
         held_out
             .map(|prompt| self.asking.query(prompt, &HELD_OUT, 0))
             .chain((0..).flat_map(round))
+    }
+
+    /// Where prompts run out they are asked again, in another round.
+    fn training_query(&self, prompt: &[u32], round: u64) -> Query {
+        let count = prompt.len().div_ceil(self.asking.max_tokens);
+        let first = self.asking.noise(prompt, round) % TEMPERATURES.len() as u64;
+        let sampled = TEMPERATURES.into_iter().cycle().skip(first as usize);
+        let all = (round == 0).then_some(0.0).into_iter().chain(sampled);
+        let temperatures: Vec<f32> = all.take(count.clamp(ANSWERS[0], ANSWERS[1])).collect();
+        self.asking.query(prompt, &temperatures, round)
     }
 }
 

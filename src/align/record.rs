@@ -70,7 +70,16 @@ impl Record {
         if json["version"] != VERSION {
             return Err(refuse(format!("its version is {}", json["version"])));
         }
-        Self::deserialize(json).map_err(|cause| refuse(cause.to_string()))
+        let record = Self::deserialize(json).map_err(|cause| refuse(cause.to_string()))?;
+        // An estimate of α can come out a little over 1.
+        let is_ratio = |alpha| (0.0..=2.0).contains(&alpha);
+        let is_sound = |point: &Point| is_ratio(point.alpha) && is_ratio(point.alpha_temperature_1);
+        let curve = &record.curve;
+        let advances = curve.len() > 1 && curve.is_sorted_by(|a, b| a.tokens < b.tokens);
+        if !advances || !curve.iter().all(is_sound) {
+            return Err(refuse("its curve is impossible".into()));
+        }
+        Ok(record)
     }
 
     pub fn write(&self, folder: &Path) -> Result<()> {

@@ -1,5 +1,7 @@
-//! The batched pass and its gradients, against the drafting pass and finite differences.
+//! The batched pass and its gradients, against the drafting pass and finite differences; stored
+//! files; and a server's own checks on queries.
 
+use std::net::TcpListener;
 use std::sync::Arc;
 
 use candle_core::Tensor;
@@ -8,9 +10,11 @@ use super::adam::edit;
 use super::lesson::{Lesson, Pair, Reference};
 use super::trainee::Trainee;
 use super::{loss, stored};
+use crate::api::Inquirer;
 use crate::model::plain::{Position, Query, likeliest};
 use crate::model::{Model, PlainCache, PlainModel, Slots};
 use crate::speculate::softmax;
+use crate::{ClientOptions, Observer, Server, ServerOptions};
 
 #[allow(dead_code, clippy::duplicate_mod)]
 #[path = "../../tests/common/tiny.rs"]
@@ -19,7 +23,7 @@ mod tiny;
 use tiny::Tiny;
 
 fn load(tiny: &Tiny) -> PlainModel {
-    let (saved, quiet) = (tiny.save(), Arc::new(|_| {}) as crate::Observer);
+    let (saved, quiet) = (tiny.save(), Arc::new(|_| {}) as Observer);
     PlainModel::load(&Model::open(saved.path(), &quiet).unwrap(), &quiet).unwrap()
 }
 
@@ -120,7 +124,7 @@ fn every_parameter_gets_the_gradient_that_finite_differences_give() {
         let at = |&slot: &usize| {
             let [p, q] =
                 [&private, &trainee.model].map(|model| next(model, &lesson.slots.text(slot)));
-            cross_entropy(&p, &q, 1) + cross_entropy(&p, &q, 3) / 3.0
+            p.iter().zip(q).map(|(p, q)| -p * q.ln()).sum::<f64>()
         };
         lesson.predicting.iter().map(at).sum::<f64>()
     };
@@ -215,11 +219,43 @@ fn a_stored_file_that_was_changed_or_is_newer_is_refused() {
     assert!(refusal(br#"{"version": 2}"#).contains("has format 2"));
 }
 
-/// Of q against p, after both are raised to `power` and normalised.
-fn cross_entropy(p: &[f64], q: &[f64], power: i32) -> f64 {
-    let [p_total, q_total] = [p, q].map(|all| all.iter().map(|x| x.powi(power)).sum::<f64>());
-    let term = |(p, q): (&f64, &f64)| -p.powi(power) / p_total * (q.powi(power) / q_total).ln();
-    p.iter().zip(q).map(term).sum()
+#[test]
+fn a_server_holds_to_its_limits_when_a_client_does_not() {
+    let saved = Tiny::default().save();
+    let [closed, open] = [0, 30].map(|query_tokens| {
+        let options = ServerOptions {
+            private_model: saved.path().into(),
+            query_tokens,
+            query_top_k: 3,
+            ..ServerOptions::default()
+        };
+        let server = Server::load(options, &(Arc::new(|_| {}) as Observer)).unwrap();
+        let listener = TcpListener::bind("127.0.0.1:0").unwrap();
+        let address = listener.local_addr().unwrap().to_string();
+        std::thread::spawn(move || server.serve(listener));
+        address
+    });
+    let ask = |address: &str, query: &Query| {
+        let mut inquirer = Inquirer::connect(address, &ClientOptions::default()).unwrap();
+        inquirer.ask(std::slice::from_ref(query)).map(drop)
+    };
+    let fair = query(&[1, 2], &[0.0, 1.0], 10);
+    let wide = Query {
+        top_k: 4,
+        ..fair.clone()
+    };
+    ask(&open, &fair).unwrap();
+    for (address, query, words) in [
+        (&closed, &fair, "no plaintext queries"),
+        (&open, &wide, "queries.top_k is 3"),
+        (&open, &fair, "only 10 tokens left"),
+        (&open, &query(&[24], &[0.0], 1), "broke the protocol"),
+        (&open, &query(&[1; 64], &[0.0], 1), "broke the protocol"),
+    ] {
+        let refusal = ask(address, query).unwrap_err().to_string();
+        assert!(refusal.contains(words), "{refusal}");
+    }
+    ask(&open, &query(&[1], &[0.0], 10)).unwrap();
 }
 
 fn values(tensor: &Tensor) -> Vec<f32> {

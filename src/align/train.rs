@@ -4,11 +4,12 @@ use std::path::Path;
 
 use super::adam::diverged;
 use super::checkpoint::State;
-use super::lesson::{Lesson, Reference};
+use super::lesson::{Lesson, Pair, Reference};
 use super::plan::noise;
 use super::score::{Scores, score};
 use super::store::Shelf;
 use super::trainee::Trainee;
+use super::whitening::Whitening;
 use super::{AlignOptions, loss, stored};
 use crate::model::PlainModel;
 use crate::model::plain::{Query, Reply};
@@ -19,6 +20,8 @@ use crate::{Observer, Progress, Result};
 const STEP_TOKENS: usize = 384;
 /// Or until its prompts have this many, which bounds its memory.
 const STEP_PROMPT_TOKENS: usize = 512;
+/// The first steps' texts show what the layers' inputs are like.
+const SAMPLE_STEPS: usize = 4;
 /// The learning rate rises over this part of the steps, and then falls to nothing.
 const WARM_UP: f64 = 0.1;
 /// A run is measured and saved this many times, and at least once in so many steps.
@@ -48,10 +51,12 @@ impl Training<'_> {
             state.history.measurements.push((0, scores));
         }
         let steps = self.steps();
+        let sample = steps[..SAMPLE_STEPS.min(steps.len())].concat();
+        let whitening = Whitening::new(given, &self.lesson(&sample)?.slots)?;
         let interval = steps.len().div_ceil(MEASUREMENTS).min(LONGEST_INTERVAL);
         while let Some(queries) = steps.get(state.history.steps) {
             self.report("training", state.history.steps, steps.len());
-            self.step(&mut state, queries, steps.len())?;
+            self.step(&mut state, queries, &whitening, steps.len())?;
             let (done, is_last) = (state.history.steps, state.history.steps == steps.len());
             if done.is_multiple_of(interval) || is_last {
                 let tokens = steps[..done].iter().flatten().map(|&at| self.queries[at].1);
@@ -67,15 +72,26 @@ impl Training<'_> {
         self.reference.head.is_some() && !self.options.top_k_only
     }
 
-    fn step(&self, state: &mut State, queries: &[usize], steps: usize) -> Result<()> {
+    fn lesson(&self, queries: &[usize]) -> Result<Lesson> {
         let mut lesson = Lesson::default();
         for (query, _) in queries.iter().map(|&at| &self.queries[at]) {
             lesson.push(query, &self.shelf.get(query)?)?;
         }
+        Ok(lesson)
+    }
+
+    fn step(
+        &self,
+        state: &mut State,
+        queries: &[usize],
+        whitening: &Whitening,
+        steps: usize,
+    ) -> Result<()> {
+        let lesson = self.lesson(queries)?;
         let mut reference = self.reference.clone();
         reference.head.take_if(|_| !self.is_whole());
         let weight = (lesson.positions.len() as f32).recip();
-        let loss = |pair: super::lesson::Pair, row: &mut [f32]| loss::gradient(pair, weight, row);
+        let loss = |pair: Pair, row: &mut [f32]| loss::gradient(pair, weight, row);
         let gradients = state.trainee.gradients(&lesson, &reference, loss)?;
 
         let along = (state.history.steps as f64 + 0.5) / steps as f64;
@@ -83,7 +99,9 @@ impl Training<'_> {
             self.options.learning_rate * (along / WARM_UP).min((1.0 - along) / (1.0 - WARM_UP));
         state.history.steps += 1;
         let (variables, step) = (&state.trainee.variables, state.history.steps);
-        state.adam.step(variables, &gradients, step, rate as f32)
+        state
+            .adam
+            .step(variables, gradients, whitening, step, rate as f32)
     }
 
     fn measure(&self, state: &mut State, tokens: usize) -> Result<()> {

@@ -8,7 +8,7 @@ use post_runtime::{AlignOptions, Error, Result};
 use super::console::Console;
 use super::flags::Flags;
 use super::output::Output;
-use super::settings::Settings;
+use super::settings::{Role, Settings};
 use super::{credentials, prompts};
 
 pub const NAME: &str = "align";
@@ -89,8 +89,10 @@ pub fn run(
     let mut options = arguments.options()?;
     options.private_model = settings.server.private_model;
     options.public_model = settings.server.public_model;
-    // A model that the command line names wins over a server in the settings.
-    if let Some(address) = settings.connect.filter(|_| !flags.has("private-model")) {
+    // Both parties may share a file of settings, so an address in it is for clients only.
+    let is_client = matches!(settings.role, Role::Client | Role::Gateway);
+    let asks = flags.has("connect") || (is_client && !flags.has("private-model"));
+    if let Some(address) = settings.connect.filter(|_| asks) {
         settings.client.access = credentials::client(&settings.service)?;
         settings.client.timeout = settings.service.limits.timeout;
         console.line(&format!(

@@ -6,12 +6,13 @@ mod attention;
 mod batch;
 mod fused;
 mod query;
+mod vector;
 
 pub use answer::{Reply, likeliest};
-pub use attention::softmax_in_place;
 pub use batch::Parameters;
 pub use fused::with_values;
 pub use query::{Answers, Position, Query, count_tokens};
+pub use vector::{add_scaled, dot, softmax_in_place, sum};
 
 use std::collections::HashMap;
 use std::ops::Range;

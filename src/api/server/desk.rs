@@ -57,7 +57,7 @@ impl Desk {
                 .then_some(())
                 .ok_or_else(|| switch.failure())
         };
-        // Secure requests come first.
+        // The online phase of secure requests comes first.
         let replies = threads::in_background(|| model.answer(queries, &proceed))?;
         let answers: Vec<Answers> = replies.into_iter().map(|reply| reply.answers).collect();
         let tokens: usize = answers.iter().map(count_tokens).sum();

@@ -6,11 +6,9 @@ use std::sync::Arc;
 use candle_core::Shape;
 use rayon::prelude::*;
 
-use super::fused::{Fused, add_scaled};
+use super::fused::Fused;
+use super::vector::{add_scaled, dot, softmax_in_place};
 use crate::model::graph::AttentionNode;
-
-/// Sums that a dot product keeps apart, so that it compiles to vector instructions.
-const LANES: usize = 16;
 
 /// From heads × rows × (query, key, value) to heads × rows × head width.
 pub struct Attention {
@@ -116,31 +114,4 @@ impl Memory<'_> {
     fn value(&self, slot: usize) -> &[f32] {
         &self.values[(slot + 1) * self.stride - self.width..][..self.width]
     }
-}
-
-/// Turns scores into probabilities at a positive temperature. None is under e⁻²⁸ of the greatest,
-/// so that even their cubes are not subnormal, which would slow some processors a hundredfold.
-pub fn softmax_in_place(scores: &mut [f32], temperature: f32) {
-    let best = scores.iter().copied().fold(f32::NEG_INFINITY, f32::max);
-    let mut total = 0.0;
-    for score in scores.iter_mut() {
-        // Unlike `max`, this keeps a NaN.
-        *score = ((*score - best) / temperature).clamp(-28.0, 0.0).exp();
-        total += f64::from(*score);
-    }
-    let factor = total.recip() as f32;
-    scores.iter_mut().for_each(|score| *score *= factor);
-}
-
-fn dot(a: &[f32], b: &[f32]) -> f32 {
-    let ((a, a_rest), (b, b_rest)) = (a.as_chunks::<LANES>(), b.as_chunks::<LANES>());
-    let mut sums = [0.0; LANES];
-    for (a, b) in a.iter().zip(b) {
-        sums = std::array::from_fn(|lane| sums[lane] + a[lane] * b[lane]);
-    }
-    let folded: [f32; 4] = std::array::from_fn(|lane| {
-        (sums[lane] + sums[lane + 4]) + (sums[lane + 8] + sums[lane + 12])
-    });
-    let rest = a_rest.iter().zip(b_rest).map(|(a, b)| a * b);
-    folded.into_iter().chain(rest).sum()
 }

@@ -31,12 +31,22 @@ struct Batch<'a> {
     rows: Rows,
     sees: Arc<Vec<Vec<usize>>>,
     predicting: Vec<u32>,
+    /// What each matrix multiplied, if that is wanted.
+    inputs: Option<Parameters>,
 }
 
 impl PlainModel {
     /// What the head multiplies at each of the slots `predicting`.
     pub fn features(&self, slots: &Slots, predicting: &[usize]) -> Result<Tensor> {
         self.run_batch(None, slots, predicting)
+    }
+
+    /// What each matrix between the embeddings and the head multiplies, by the matrix's name.
+    pub fn matrix_inputs(&self, slots: &Slots) -> Result<Parameters> {
+        let mut batch = Batch::new(self, None, slots, &[0]);
+        batch.inputs = Some(Parameters::new());
+        self.architecture.forward(&mut batch)?;
+        Ok(batch.inputs.unwrap_or_default())
     }
 
     /// The matrix, tokens × width, that turns features into logits.
@@ -79,19 +89,7 @@ impl PlainModel {
         slots: &Slots,
         predicting: &[usize],
     ) -> Result<Tensor> {
-        let first = cache.as_ref().map_or(0, |cache| cache.slots);
-        let rows = self.rows(slots, first..slots.len());
-        let seen = |row: &Vec<bool>| (0..row.len()).filter(|&slot| row[slot]).collect();
-        let mut batch = Batch {
-            model: self,
-            cache,
-            sees: Arc::new(rows.visible.iter().map(seen).collect()),
-            rows,
-            predicting: predicting
-                .iter()
-                .map(|slot| (slot - first) as u32)
-                .collect(),
-        };
+        let mut batch = Batch::new(self, cache, slots, predicting);
         let features = self.architecture.forward(&mut batch)?;
         if let Some(cache) = batch.cache {
             cache.slots = slots.len();
@@ -123,6 +121,28 @@ impl BatchCache {
     }
 }
 
+impl<'a> Batch<'a> {
+    fn new(
+        model: &'a PlainModel,
+        cache: Option<&'a mut BatchCache>,
+        slots: &Slots,
+        predicting: &[usize],
+    ) -> Self {
+        let first = cache.as_ref().map_or(0, |cache| cache.slots);
+        let rows = model.rows(slots, first..slots.len());
+        let seen = |row: &Vec<bool>| (0..row.len()).filter(|&slot| row[slot]).collect();
+        let predicting = predicting.iter().map(|slot| (slot - first) as u32);
+        Self {
+            model,
+            cache,
+            sees: Arc::new(rows.visible.iter().map(seen).collect()),
+            rows,
+            predicting: predicting.collect(),
+            inputs: None,
+        }
+    }
+}
+
 impl Ops for Batch<'_> {
     type Value = Tensor;
 
@@ -140,6 +160,10 @@ impl Ops for Batch<'_> {
 
     fn linear(&mut self, x: Tensor, linear: usize) -> Result<Tensor> {
         let (weights, bias) = &self.model.linears[linear];
+        if let Some(inputs) = &mut self.inputs {
+            let name = &self.model.graph.linears[linear].name;
+            inputs.insert(format!("{name}.weight"), x.clone());
+        }
         let product = x.matmul(weights)?;
         Ok(match bias {
             Some(bias) => (product + Repeat(x.dim(0)?).apply(bias)?)?,

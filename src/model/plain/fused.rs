@@ -3,6 +3,8 @@
 use candle_core::{CpuStorage, CustomOp1, Device, Layout, Result, Shape, Storage, Tensor};
 use rayon::prelude::*;
 
+use super::vector::{add_scaled, bounded_exp};
+
 /// Values that one thread takes at a time.
 const CHUNK: usize = 1 << 14;
 /// The tanh form of GELU is x·σ(LINEAR·x + CUBIC·x³).
@@ -39,8 +41,10 @@ pub fn with_values<T>(tensor: &Tensor, look: impl FnOnce(&[f32]) -> T) -> Result
 
 impl Fused for Gelu {
     fn forward(&self, x: &[f32], shape: &Shape) -> (Vec<f32>, Shape) {
-        let y = x.par_iter().with_min_len(CHUNK).map(|&x| x * gate(x));
-        (y.collect(), shape.clone())
+        let mut y = x.to_vec();
+        let apply = |chunk: &mut [f32]| chunk.iter_mut().for_each(|x| *x *= gate(*x));
+        y.par_chunks_mut(CHUNK).for_each(apply);
+        (y, shape.clone())
     }
 
     fn backward(&self, x: &[f32], _: &Shape, gradient: &[f32]) -> Vec<f32> {
@@ -48,8 +52,10 @@ impl Fused for Gelu {
             let gate = gate(x);
             gate + x * gate * (1.0 - gate) * (LINEAR + 3.0 * CUBIC * x * x)
         };
-        let pairs = x.par_iter().zip(gradient).with_min_len(CHUNK);
-        pairs.map(|(&x, gradient)| slope(x) * gradient).collect()
+        let mut at_x = gradient.to_vec();
+        let chunks = at_x.par_chunks_mut(CHUNK).zip(x.par_chunks(CHUNK));
+        chunks.for_each(|(at_x, x)| at_x.iter_mut().zip(x).for_each(|(at, &x)| *at *= slope(x)));
+        at_x
     }
 }
 
@@ -86,14 +92,9 @@ impl<F: Fused> CustomOp1 for Operation<F> {
     }
 }
 
-pub fn add_scaled(sums: &mut [f32], factor: f32, values: &[f32]) {
-    for (sum, value) in sums.iter_mut().zip(values) {
-        *sum += factor * value;
-    }
-}
-
+#[inline]
 fn gate(x: f32) -> f32 {
-    1.0 / (1.0 + (-x * (LINEAR + CUBIC * x * x)).exp())
+    1.0 / (1.0 + bounded_exp(-x * (LINEAR + CUBIC * x * x)))
 }
 
 fn values<'a>(storage: &'a CpuStorage, layout: &Layout) -> Result<&'a [f32]> {
