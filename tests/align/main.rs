@@ -1,0 +1,11 @@
+//! Alignment of tiny models: by their owner, through a server, and when things go wrong.
+
+#![cfg(test)]
+
+#[path = "../common/mod.rs"]
+mod common;
+
+mod failures;
+mod owner;
+mod server;
+mod workshop;
