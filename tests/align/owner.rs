@@ -9,7 +9,7 @@ use serde_json::{Value, json};
 
 use crate::common::process::{assert_fails, stdout};
 use crate::common::quiet;
-use crate::common::reference::Reference;
+use crate::common::reference::{Reference, best};
 use crate::common::tiny::Tiny;
 use crate::workshop::{Workshop, prompts};
 
@@ -69,8 +69,10 @@ fn bench_counts_acceptance_as_the_reference_does_and_plots_the_record() {
     let [aligned, given] = [&workshop.path("out"), workshop.drafter.path()].map(|drafter| {
         let (drafter, mut standing) = (Reference::load(drafter), 0);
         for mut text in new.iter().map(|prompt| tiny.encode(prompt)) {
-            for token in private.greedy(&text, 5) {
-                standing += u32::from(drafter.greedy(&text, 1) == [token]);
+            for _ in 0..5 {
+                let next = |model: &Reference| best(&model.logprobs(&text, &[0])[0]).0;
+                let token = next(&private);
+                standing += u32::from(next(&drafter) == token);
                 text.push(token);
             }
         }
