@@ -1,6 +1,7 @@
 //! The batched pass and its gradients, against the drafting pass and finite differences; stored
 //! files; and a server's own checks on queries.
 
+use std::collections::BTreeSet;
 use std::net::TcpListener;
 use std::sync::Arc;
 
@@ -47,21 +48,23 @@ fn next(model: &PlainModel, text: &[u32]) -> Vec<f64> {
 
 #[test]
 fn a_batch_answers_as_one_text_at_a_time_does() {
-    let model = load(&Tiny {
+    let mut tiny = Tiny {
         width: 40,
-        end_token: Some(5),
         ..Tiny::default()
-    });
+    };
     let prompts: [&[u32]; 3] = [&[1, 2, 3], &[4], &[9, 8, 7, 6, 0]];
     let queries = prompts.map(|prompt| query(prompt, &[0.0, 0.5, 1.0, 1.0], 20));
+    let endless = load(&tiny).answer(&queries, &|_| Ok(())).unwrap();
+    tiny.end_token = Some(endless[0].answers[3][10].token);
+    let (model, end) = (load(&tiny), tiny.end_token.as_ref());
     let replies = model.answer(&queries, &|_| Ok(())).unwrap();
-    let mut ended = 0;
+    let mut lengths = BTreeSet::new();
     for (query, reply) in queries.iter().zip(&replies) {
         assert!(query.admits(&reply.answers, 24));
         for answer in &reply.answers {
             let mut text = query.prompt.clone();
             for position in answer {
-                assert!(text.last() != Some(&5));
+                assert!(text[query.prompt.len()..].last() != end);
                 let p = next(&model, &text);
                 let drawn = (position.token, position.probability);
                 for &(token, probability) in position.top.iter().chain([&drawn]) {
@@ -71,12 +74,12 @@ fn a_batch_answers_as_one_text_at_a_time_does() {
                 assert!(p.iter().filter(|&&p| p > last + 1e-4).count() <= 2);
                 text.push(position.token);
             }
-            assert!(answer.len() == 20 || text.last() == Some(&5));
-            ended += usize::from(answer.len() < 20);
+            assert!(answer.len() == 20 || text.last() == end);
+            lengths.insert(answer.len());
         }
         assert!(reply.answers[0].iter().all(|at| at.token == at.top[0].0));
     }
-    assert!((1..12).contains(&ended), "{ended}");
+    assert!(lengths.len() > 2, "{lengths:?}");
 }
 
 #[test]

@@ -161,19 +161,23 @@ fn a_folder_is_replaced_only_on_request_and_training_again_costs_no_queries() {
 
 #[test]
 fn padding_a_short_context_and_early_ends_do_not_stop_a_gain() {
-    let plain = Tiny {
-        end_token: Some(5),
-        ..Tiny::default()
-    };
-    let odd = Tiny {
+    let mut plain = Tiny::default();
+    let likely = Reference::load(plain.save().path()).logprobs(&[1, 2, 3, 4], &[0]);
+    plain.end_token = Some(best(&likely[0]).0);
+    let padded = Tiny {
         padding: 3,
+        ..plain.clone()
+    };
+    let short = Tiny {
         context: 10,
         ..plain.clone()
     };
-    for (private, drafter) in [(&plain, &odd), (&odd, &plain)] {
+    for (private, drafter) in [(&plain, &padded), (&padded, &short)] {
         let workshop = Workshop::with(private, &drafter.other());
         stdout(workshop.align(""));
         let gains = workshop.gains("out");
         assert!(gains.iter().all(|&gain| gain > 0.05), "{gains:?}");
+        let held_out = &workshop.json("out/alignment.json")["tokens"]["held_out"];
+        assert!(held_out.as_u64().unwrap() < 32 * 2 * 8, "{held_out}");
     }
 }
