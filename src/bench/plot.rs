@@ -59,7 +59,7 @@ impl Plot {
             .x_label_area_size(44)
             .y_label_area_size(56);
         let mut chart = chart.build_cartesian_2d(left..right, heights)?;
-        let number = |value: &f64| ((value * 100.0).round() / 100.0).to_string();
+        let number = |value: &f64| ((value * 1000.0).round() / 1000.0).to_string();
         let mut mesh = chart.configure_mesh();
         mesh.x_desc(self.axes[0])
             .y_desc(self.axes[1])
