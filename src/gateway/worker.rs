@@ -50,6 +50,7 @@ impl Worker {
         let (kept, turn) = (self.chat.take(), entry.order.turn.take());
         entry.order.task.keeps_cache = turn.is_some();
         entry.order.task.continues = turn.as_ref().is_some_and(|turn| turn.follows(kept));
+        entry.order.task.has_history = turn.as_ref().is_some_and(|turn| turn.has_answers());
         let result = self.generate(gateway, &entry);
         let outcome = match &result {
             Ok(_) if entry.is_wanted() => "completed",

@@ -11,7 +11,7 @@ use chat::Chat;
 use common::process::ServerProcess;
 use common::tiny::{Saved, Tiny};
 use harness::Gateway;
-use serde_json::json;
+use serde_json::{Value, json};
 
 fn start(model: &Saved, drafter: &Saved, arguments: &[&str]) -> Gateway {
     let models = [
@@ -133,6 +133,32 @@ fn chats_of_one_shape_give_the_server_one_trace() {
     );
     assert!(lucky.3.lines().count() > 300 && lucky.3 == unlucky.3);
     assert_eq!(lucky.2, unlucky.2);
+}
+
+#[test]
+fn a_chat_that_is_sent_whole_again_is_padded_coarsely() {
+    let model = chat::save(&Tiny::default());
+    let (gateway, mut chat) = (
+        start(&model, &model, &["--draft-length", "2"]),
+        Chat::default(),
+    );
+    chat.say(&gateway, "abc", 3);
+    chat.messages.push(json!({"role": "user", "content": "d"}));
+    let body = json!({
+        "model": "any", "messages": chat.messages, "max_tokens": 1, "stream": true,
+        "stream_options": {"include_steps": true},
+    });
+    // The second time is a retry, which finds the cache of another turn.
+    let told = [(); 2].map(|()| {
+        let lines: Vec<String> = gateway.post("/v1/chat/completions", "", &body).collect();
+        let chunks = lines
+            .iter()
+            .filter_map(|line| line.strip_prefix("data: ")?.parse().ok());
+        let mut steps = chunks.map(|chunk: Value| chunk["post"].clone());
+        let begin = steps.find(|step| step["event"] == "begin").unwrap();
+        (begin["kept"] != 0, begin["prompt_rows"].as_u64().unwrap())
+    });
+    assert_eq!(told, [(true, 8), (false, 64)]);
 }
 
 #[test]

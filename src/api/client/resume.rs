@@ -14,7 +14,8 @@ use crate::actors::{Event, Job, Reuse};
 use crate::speculate::{Journal, MAX_PADDING, Sampling, Shape, Transcript};
 use crate::{Completion, Error, Progress, Result};
 
-/// The server sees the length of a resumed text, so that is padded to a multiple of at least this.
+/// From the length of a resumed text, or of a whole chat whose turns it has seen, the server could
+/// work out how much was generated. So those are padded to a multiple of at least this.
 const RESUMED_PADDING: usize = 64;
 /// The first try is at once, and each later one waits this much longer than the one before.
 const PAUSE: Duration = Duration::from_secs(2);
@@ -83,9 +84,11 @@ impl Client {
     ) -> Result<Transcript> {
         let (events, inbox) = bounded(EVENTS_A_POSITION * self.offer.context + MAX_PADDING);
         let mut pad_to = self.options.pad_to;
-        if !state.journal.is_empty() {
+        if !state.journal.is_empty() || (task.has_history && reuse.slots == 0) {
             // A multiple of the first padding, so that the two lengths say no more than one.
-            pad_to = RESUMED_PADDING.next_multiple_of(pad_to);
+            pad_to = RESUMED_PADDING
+                .min(self.offer.context)
+                .next_multiple_of(pad_to);
         }
         let job = Job {
             transcript: self.transcript(task, state)?,

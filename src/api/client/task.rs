@@ -17,6 +17,8 @@ pub struct Task {
     /// Whether it may use the cache that the last task kept. The server learns if it does.
     pub continues: bool,
     pub keeps_cache: bool,
+    /// Whether the server may have seen the lengths of parts of the prompt, in earlier tasks.
+    pub has_history: bool,
     /// Once set, the task ends after the current pass.
     pub cancelled: Arc<AtomicBool>,
 }
@@ -63,6 +65,7 @@ impl Task {
             penalties: Penalties::default(),
             continues: false,
             keeps_cache: false,
+            has_history: false,
             cancelled: Arc::default(),
         }
     }

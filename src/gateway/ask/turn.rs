@@ -29,6 +29,10 @@ impl Turn {
         Self { earlier, all }
     }
 
+    pub fn has_answers(&self) -> bool {
+        self.earlier.is_some()
+    }
+
     pub fn follows(&self, kept: Option<Hash>) -> bool {
         kept.is_some() && self.earlier == kept
     }
