@@ -2,4 +2,6 @@
 
 #![no_main]
 
-libfuzzer_sys::fuzz_target!(|input: &[u8]| drop(post_runtime::fuzz_control(input)));
+libfuzzer_sys::fuzz_target!(|input: &[u8]| {
+    std::hint::black_box(post_runtime::fuzz_control(input));
+});

@@ -143,17 +143,16 @@ async fn as_holder(
         }
     };
     // The share is m₁ if the chooser flips, and otherwise −m₀.
-    let (message, both) = (pack(&values, width), one);
-    values.copy_from_slice(&zero);
-    drop(zero);
+    let (message, mut both) = (pack(&values, width), one);
     let flips = unpack(
         &party.exchange(message, packed_len(count, 1)).await,
         count,
         1,
     );
-    update(&mut values, &both, &flips, span, |zero, both, flip| {
+    update(&mut both, &zero, &flips, span, |both, zero, flip| {
         (both & flip).wrapping_sub(zero)
     });
+    values.copy_from_slice(&both);
     Ok(values)
 }
 

@@ -20,7 +20,7 @@ mod wire;
 
 pub use access::{AccessToken, ClientAccess, Proxy, ServerAccess};
 pub use connection::{Connection, LINGER, Lanes, Switch};
-pub use frame::{MAX_PAYLOAD, PAYLOAD_LIMITS};
+pub use frame::{MAX_PAYLOAD, PAYLOAD_LIMITS, WINDOW};
 pub use handshake::{Call, Line, Terms};
 pub use lane::{Lane, LaneReader, LaneWriter};
 pub use lobby::{Lobby, Visitor};

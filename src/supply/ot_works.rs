@@ -9,11 +9,12 @@ use super::stock::{OtDelivery, deliver};
 use super::{OtOrder, Works};
 use crate::Result;
 use crate::crypto::{Prg, ot};
-use crate::net::{Lane, Role};
+use crate::net::{Lane, Role, WINDOW};
 use crate::threads::in_near_background;
 
 /// Extensions that share a flight. They fit the lane's window, as both parties send first.
 const EXTENSIONS_AHEAD: usize = 16;
+const _: () = assert!(EXTENSIONS_AHEAD * ot::EXTENSION_BYTES <= WINDOW / 2);
 /// One-hot vectors that are built together, to stay in the cache.
 const RUN: usize = 1 << 14;
 

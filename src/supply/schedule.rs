@@ -6,7 +6,7 @@ use std::ops::{Range, RangeInclusive};
 
 use super::Demand;
 
-/// How far ahead of the online phase to order, in bytes of stock. This bounds the stock.
+/// How far ahead of the online phase to order, in bytes of OTs and one-hot vectors.
 pub const HORIZON: usize = 160 << 20;
 /// What a server may lower it to.
 pub const HORIZONS: RangeInclusive<usize> = ORDER_SIZE..=HORIZON;
