@@ -89,9 +89,14 @@ pub fn run(
     let mut options = arguments.options()?;
     options.private_model = settings.server.private_model;
     options.public_model = settings.server.public_model;
-    // Both parties may share a file of settings, so an address in it is for clients only.
+    // Private prompts come in files of the same form, so no stored setting may send them in the clear.
+    let asks = flags.has("connect");
     let is_client = matches!(settings.role, Role::Client | Role::Gateway);
-    let asks = flags.has("connect") || (is_client && !flags.has("private-model"));
+    if is_client && settings.connect.is_some() && !asks && !flags.has("private-model") {
+        return Err(Error::Input(
+            "align would show these prompts to the server in your settings; give --connect to do so, or --private-model to align here".into(),
+        ));
+    }
     if let Some(address) = settings.connect.filter(|_| asks) {
         settings.client.access = credentials::client(&settings.service)?;
         settings.client.timeout = settings.service.limits.timeout;

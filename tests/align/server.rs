@@ -63,7 +63,7 @@ fn the_owner_ignores_a_clients_address_in_shared_settings() {
     let line = "align --config both.toml --prompts train.jsonl --out out --tokens 8000 --max-tokens 8 --learning-rate 0.02";
     let mut client = workshop.command(line);
     let output = client.env("POST__ROLE", "client").output().unwrap();
-    assert!(String::from_utf8_lossy(&output.stderr).contains("no plaintext queries"));
+    assert!(String::from_utf8_lossy(&output.stderr).contains("give --connect"));
     stdout(workshop.command(line).output().unwrap());
     let record = workshop.json("out/alignment.json");
     assert_eq!(record["settings"]["route"], "owner");

@@ -48,9 +48,10 @@ impl Desk {
         }
         let turn = self.model.lock();
         let (model, left) = (&*turn, *self.tokens_left.lock());
-        if queries.iter().map(Query::cost).sum::<usize>() > left {
-            return Err(switch.refuse(Reason::Budget.at(left)));
-        }
+        let cost = queries.iter().map(Query::cost).sum();
+        // A batch that is abandoned costs its most, or it could be repeated for ever.
+        *self.tokens_left.lock() =
+            (left.checked_sub(cost)).ok_or_else(|| switch.refuse(Reason::Budget.at(left)))?;
         let proceed = |_| {
             switch
                 .is_open()

@@ -50,7 +50,8 @@ impl Handout {
         let left = self
             .offer
             .get(file)
-            .and_then(|file| file.bytes.checked_sub(offset));
+            .and_then(|file| file.bytes.checked_sub(offset))
+            .filter(|&left| left > 0);
         let left =
             left.ok_or_else(|| Error::Protocol("a fetch beyond the offered drafter".into()))?;
         let (mut piece, mut file) = (
