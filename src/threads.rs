@@ -1,12 +1,16 @@
 //! The process's threads: one pool for online work and two of low priority for preprocessing.
 
 use std::sync::OnceLock;
+use std::time::Duration;
 
 use rayon::{ThreadPool, ThreadPoolBuilder};
 
 use crate::{Error, Result};
 
 const MAX_THREADS: usize = 1024;
+/// Since Linux 6.12, a thread that wakes can preempt one with a longer time slice at once.
+const SHORT_SLICE: Duration = Duration::from_micros(300);
+const LONG_SLICE: Duration = Duration::from_millis(8);
 
 /// Sets how many threads do arithmetic. Call it once, before anything else; without it, all
 /// cores are used.
@@ -55,18 +59,24 @@ fn pool(name: &'static str, niceness: i32) -> Result<ThreadPool> {
     ThreadPoolBuilder::new()
         .num_threads(rayon::current_num_threads())
         .thread_name(move |_| name.into())
-        .start_handler(move |_| lower_priority(niceness))
+        .start_handler(move |_| schedule(niceness, LONG_SLICE))
         .build()
         .map_err(refused)
 }
 
-/// Lets online work, which the peer is waiting for, take the core first. Only speed depends on it,
-/// so a sandbox that forbids the calls is no error.
+/// Starts a thread that works in short bursts which the peer waits for.
+pub fn spawn_prompt(name: &str, work: impl FnOnce() + Send + 'static) -> Result<()> {
+    spawn(name, || {
+        schedule(0, SHORT_SLICE);
+        work();
+    })
+}
+
+/// Adds to this thread's niceness, and sets its time slice. Only speed depends on it, so a sandbox
+/// that forbids the calls is no error.
 #[cfg(target_os = "linux")]
 #[allow(unsafe_code)]
-fn lower_priority(niceness: i32) {
-    /// Since Linux 6.12, a thread that wakes preempts one with a longer time slice at once.
-    const SLICE_NANOSECONDS: u64 = 8_000_000;
+fn schedule(niceness: i32, slice: Duration) {
     let Ok(sched_nice) = rustix::process::nice(niceness) else {
         return;
     };
@@ -76,7 +86,7 @@ fn lower_priority(niceness: i32) {
         sched_flags: libc::SCHED_FLAG_KEEP_POLICY as u64,
         sched_nice,
         sched_priority: 0,
-        sched_runtime: SLICE_NANOSECONDS,
+        sched_runtime: slice.as_nanos() as u64,
         sched_deadline: 0,
         sched_period: 0,
     };
@@ -85,7 +95,7 @@ fn lower_priority(niceness: i32) {
 }
 
 #[cfg(not(target_os = "linux"))]
-fn lower_priority(_: i32) {}
+fn schedule(_: i32, _: Duration) {}
 
 fn refused(cause: impl std::fmt::Display) -> Error {
     Error::System(format!(

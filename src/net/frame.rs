@@ -146,7 +146,10 @@ impl Outgoing {
         let [low, high] = (payload.len().saturating_sub(1) as u16).to_le_bytes();
         let mut bytes = Vec::with_capacity(HEADER + payload.len() + CHECKSUM);
         bytes.extend([tag, low, high, tag ^ low ^ high ^ HEADER_SALT]);
-        bytes.extend_from_slice(payload);
+        // One long copy would be `rep movsb`, which crawls on Zen at this misalignment.
+        payload
+            .chunks(2048)
+            .for_each(|chunk| bytes.extend_from_slice(chunk));
         Self(bytes)
     }
 }

@@ -24,7 +24,7 @@ pub fn start(shared: &Arc<Shared>, line: Line, running: Sender<()>) -> Result<()
     let (mut reader, own) = (line.reader, shared.clone());
     let timed = reader.set_timeout(line.timeout);
     timed.map_err(|cause| shared.lost(&cause))?;
-    threads::spawn("link-reader", move || {
+    threads::spawn_prompt("link-reader", move || {
         read_frames(&own, &mut reader, line.max_payload, line.timeout);
         // Unread bytes would reset the connection before the peer has read a farewell.
         let _ = io::copy(&mut &*own.socket, &mut io::sink());
@@ -36,10 +36,10 @@ pub fn start(shared: &Arc<Shared>, line: Line, running: Sender<()>) -> Result<()
     let frames = std::iter::from_fn(move || source.outbox.next_frame(beat));
     let (sink, wire) = (shared.clone(), line.writer);
     match line.network {
-        None => threads::spawn("link-writer", move || write_frames(&sink, wire, frames)),
+        None => threads::spawn_prompt("link-writer", move || write_frames(&sink, wire, frames)),
         Some(network) => {
             let frames = emulate(network, frames)?;
-            threads::spawn("link-delay", move || write_frames(&sink, wire, frames))
+            threads::spawn_prompt("link-delay", move || write_frames(&sink, wire, frames))
         }
     }
 }
@@ -98,7 +98,7 @@ fn emulate(
     frames: impl Iterator<Item = Outgoing> + Send + 'static,
 ) -> Result<impl Iterator<Item = Outgoing>> {
     let (wire, arrivals) = bounded::<(Instant, Outgoing)>(QUEUED_FRAMES);
-    threads::spawn("link-writer", move || {
+    threads::spawn_prompt("link-writer", move || {
         let mut free_at = Instant::now();
         for frame in frames {
             free_at = free_at.max(Instant::now()) + network.transmission(frame.size());

@@ -12,18 +12,18 @@ use crate::supply::Catalogue;
 /// The step whose cache a forecast assumes: the middle of a short text.
 const TYPICAL_STEP: usize = 6;
 /// The norm in which a step's limits add up, fitted to real runs.
-const SHARPNESS: f64 = 3.0;
+const SHARPNESS: f64 = 2.0;
 
 /// Core-seconds of both parties together, as profiled on a Zen 4.
 mod work {
-    pub const ONLINE_OT: f64 = 14e-9;
-    pub const ONLINE_BYTE: f64 = 3.5e-9;
+    pub const ONLINE_OT: f64 = 20e-9;
+    pub const ONLINE_BYTE: f64 = 6e-9;
     /// Reading a weight from memory, and multiplying one row by it.
     pub const WEIGHT: f64 = 0.25e-9;
     pub const ONLINE_PRODUCT: f64 = 0.15e-9;
-    pub const MADE_OT: f64 = 28e-9;
-    pub const ENCRYPTED_PRODUCT: f64 = 0.7e-9;
-    pub const ATTENTION_BYTE: f64 = 6e-9;
+    pub const MADE_OT: f64 = 36e-9;
+    pub const ENCRYPTED_PRODUCT: f64 = 0.85e-9;
+    pub const ATTENTION_BYTE: f64 = 7e-9;
     /// A round of drafting, for each weight of the private model.
     pub const DRAFT: f64 = 0.25e-9;
 }

@@ -14,6 +14,9 @@ use crate::crypto::cipher::vaes::{REGISTERS, RoundKeys};
 /// The blocks that go through AES together.
 const GROUP: usize = 2 * REGISTERS;
 
+/// Columns whose entries are fetched ahead of their sums.
+const LOOKAHEAD: usize = 8;
+
 type Group = [__m256i; REGISTERS];
 
 /// Grows a level of a tree, or returns `None` if it does not fill the registers.
@@ -97,10 +100,7 @@ fn hash_groups(
     words: usize,
     pads: &mut Vec<u64>,
 ) {
-    let start = pads.len();
-    pads.resize(start + groups.len() * GROUP * words, 0);
-    let outputs = pads[start..].chunks_exact_mut(GROUP * words);
-    for ((cots, pads), first) in groups.iter().zip(outputs).zip((first..).step_by(GROUP)) {
+    for (cots, first) in groups.iter().zip((first..).step_by(GROUP)) {
         let mut inner: Group = cast(*cots);
         for state in &mut inner {
             *state = _mm256_xor_si256(*state, cast([offset; 2]));
@@ -117,7 +117,7 @@ fn hash_groups(
             for (state, inner) in outer.iter_mut().zip(inner) {
                 *state = _mm256_xor_si256(*state, inner);
             }
-            scatter(cast(outer), 2 * place, words, pads);
+            append(cast(outer), 2 * place, words, pads);
         }
     }
 }
@@ -154,26 +154,31 @@ fn hash_long(
     }
 }
 
-/// Writes one block into each pad from word `at` on, as far as the pad reaches.
+/// Gives each of a group's pads its block from word `at` on, as far as the pad reaches.
 #[inline]
 #[target_feature(enable = "avx2")]
-fn scatter(blocks: [[u64; 2]; GROUP], at: usize, words: usize, pads: &mut [u64]) {
-    if words == 1 {
-        pads.copy_from_slice(&blocks.map(|[low, _]| low));
-    } else if at + 1 == words {
-        for (pad, [low, _]) in blocks.into_iter().enumerate() {
-            pads[pad * words + at] = low;
-        }
-    } else {
-        for (pad, block) in blocks.iter().enumerate() {
-            pads[pad * words + at..][..2].copy_from_slice(block);
-        }
+fn append(blocks: [[u64; 2]; GROUP], at: usize, words: usize, pads: &mut Vec<u64>) {
+    match words {
+        1 => return pads.extend_from_slice(&blocks.map(|[low, _]| low)),
+        2 => return pads.extend_from_slice(blocks.as_flattened()),
+        _ if at == 0 => pads.resize(pads.len() + GROUP * words, 0),
+        _ => {}
+    }
+    for (pad, block) in pads.rchunks_exact_mut(words).zip(blocks.iter().rev()) {
+        pad[at..]
+            .iter_mut()
+            .zip(block)
+            .for_each(|(word, new)| *word = *new);
     }
 }
+
 #[target_feature(enable = "avx2")]
 fn gather(secret: &Secret, columns: &[Column], first: usize, lanes: &mut [[u128; LEAVES]; LANES]) {
     let [a, b, c, d] = lanes;
     for (leaf, column) in (first..).zip(columns) {
+        for &position in columns.get(leaf - first + LOOKAHEAD).unwrap_or(column) {
+            _mm_prefetch::<_MM_HINT_T1>((&raw const secret[position as usize]).cast());
+        }
         let mut sums: [__m256i; 2] = [cast([a[leaf], b[leaf]]), cast([c[leaf], d[leaf]])];
         for &position in column {
             let [low, high] = cast(secret[position as usize].0);

@@ -11,7 +11,7 @@ use super::weights::Evaluations;
 use super::wide;
 use crate::gpu::{DEGREE, PRIMES, Prime};
 
-/// The most uploads between reductions: their panel fills half of a first-level cache.
+/// The most uploads between reductions: their panel fits a first-level cache.
 pub const MAX_UPLOADS: usize = 128;
 
 // Each pair of uploads takes two terms away from a sum.
@@ -29,15 +29,17 @@ pub fn accumulate<L: Residues>(
     tiles: &Evaluations<L>,
     sums: &mut [u64],
 ) {
+    // AVX-512 has the registers for two replies to share each read of the panel.
     let accumulate = match batch >= STRIP * L::WIDTH {
-        true => accumulate_strips::<L, STRIP>,
-        false => accumulate_strips::<L, 1>,
+        true if L::WIDTH == MAX_WIDTH => accumulate_strips::<L, STRIP, 2>,
+        true => accumulate_strips::<L, STRIP, 1>,
+        false => accumulate_strips::<L, 1, 1>,
     };
     accumulate(lanes, prime, batch, uploads, tiles, sums);
 }
 
 /// Works through the evaluations in strips of `VECTORS` vectors, each within one slot.
-fn accumulate_strips<L: Residues, const VECTORS: usize>(
+fn accumulate_strips<L: Residues, const VECTORS: usize, const REPLIES: usize>(
     lanes: L,
     prime: usize,
     batch: usize,
@@ -73,31 +75,32 @@ fn accumulate_strips<L: Residues, const VECTORS: usize>(
                 for index in 0..2 * batch / strip {
                     let (at, next) = (locate(slot, index), locate(slot, index + 1));
                     let own = pack::<L, VECTORS>(lanes, &uploads[at..], count, panel);
-                    for reply in 0..replies {
+                    for first in (0..replies).step_by(REPLIES) {
                         // Each reply fetches its share of the next panel, so that none waits for memory.
-                        for upload in reply * share..count.min((reply + 1) * share) {
+                        for upload in first * share..count.min((first + REPLIES) * share) {
                             prefetch(lanes, uploads, upload * STRIDE + next, strip);
                         }
-                        prefetch(lanes, sums, reply * STRIDE + next, strip);
-
-                        let (group, lane) = (reply / L::WIDTH, reply % L::WIDTH);
-                        let start = &starts[group * 2 * L::WIDTH..];
-                        let (low, high) = (
-                            lanes.splat(start[lane]),
-                            lanes.splat(start[L::WIDTH + lane]),
-                        );
-                        let mut totals = own;
-                        for total in &mut totals {
-                            *total = [
-                                lanes.subtract(low, total[0]),
-                                lanes.subtract(high, total[1]),
-                            ];
+                        let (group, lane) = (first / L::WIDTH, first % L::WIDTH);
+                        let mut totals = [own; REPLIES];
+                        for (reply, totals) in totals.iter_mut().enumerate() {
+                            prefetch(lanes, sums, (first + reply) * STRIDE + next, strip);
+                            let start = &starts[group * 2 * L::WIDTH + lane + reply..];
+                            let (low, high) = (lanes.splat(start[0]), lanes.splat(start[L::WIDTH]));
+                            for total in totals {
+                                *total = [
+                                    lanes.subtract(low, total[0]),
+                                    lanes.subtract(high, total[1]),
+                                ];
+                            }
                         }
                         let totals = multiply(lanes, totals, panel, tiles.group(slot, group), lane);
-                        let sums = &mut sums[reply * STRIDE + at..][..strip];
-                        for (words, [low, high]) in sums.chunks_exact_mut(L::WIDTH).zip(totals) {
-                            let low = lanes.add(low, lanes.load(words));
-                            lanes.store(words, wide::reduce(lanes, [low, high], prime));
+                        for (reply, totals) in (first..replies).zip(totals) {
+                            let sums = &mut sums[reply * STRIDE + at..][..strip];
+                            for (words, [low, high]) in sums.chunks_exact_mut(L::WIDTH).zip(totals)
+                            {
+                                let low = lanes.add(low, lanes.load(words));
+                                lanes.store(words, wide::reduce(lanes, [low, high], prime));
+                            }
                         }
                     }
                 }
@@ -149,29 +152,32 @@ fn pack<L: Residues, const VECTORS: usize>(
     totals
 }
 
-/// Adds Σ (a₀ + w₁)·(a₁ + w₀) for the reply in one lane of a group.
+/// Adds Σ (a₀ + w₁)·(a₁ + w₀) for the replies from `lane` on in a group.
 #[inline(always)]
-fn multiply<L: Residues, const VECTORS: usize>(
+fn multiply<L: Residues, const VECTORS: usize, const REPLIES: usize>(
     lanes: L,
-    mut totals: [Wide<L>; VECTORS],
+    mut totals: [[Wide<L>; VECTORS]; REPLIES],
     panel: &[u64],
     tiles: &[u64],
     lane: usize,
-) -> [Wide<L>; VECTORS] {
+) -> [[Wide<L>; VECTORS]; REPLIES] {
     let strip = VECTORS * L::WIDTH;
+    assert!(lane < L::WIDTH + 1 - REPLIES);
     for (pair, tiles) in panel
         .chunks_exact(2 * strip)
         .zip(tiles.chunks_exact(2 * L::WIDTH))
     {
-        let (w0, w1) = (
-            lanes.splat(tiles[lane]),
-            lanes.splat(tiles[L::WIDTH + lane]),
-        );
-        for (vector, total) in totals.iter_mut().enumerate() {
-            let at = vector * L::WIDTH;
-            let left = lanes.sum(lanes.load(&pair[at..]), w1);
-            let right = lanes.sum(lanes.load(&pair[strip + at..]), w0);
-            *total = lanes.multiply_add(*total, left, right);
+        for (reply, totals) in totals.iter_mut().enumerate() {
+            let (w0, w1) = (
+                lanes.splat(tiles[lane + reply]),
+                lanes.splat(tiles[L::WIDTH + lane + reply]),
+            );
+            for (vector, total) in totals.iter_mut().enumerate() {
+                let at = vector * L::WIDTH;
+                let left = lanes.sum(lanes.load(&pair[at..]), w1);
+                let right = lanes.sum(lanes.load(&pair[strip + at..]), w0);
+                *total = lanes.multiply_add(*total, left, right);
+            }
         }
     }
     totals
