@@ -68,11 +68,10 @@ fn a_corrupted_byte_is_an_error() {
 
 #[test]
 fn a_corrupted_byte_is_an_error_under_tls() {
-    sweep(
-        &Service::start_guarded(&Files::new(), ""),
-        &[0, 20, 5000, 50_000],
-        Fault::Flip,
-    );
+    // A record whose length has grown is found out only when its rest fails to come in time.
+    let mut service = Service::start_guarded(&Files::new(), "--link-timeout 20");
+    service.options.timeout = Duration::from_secs(20);
+    sweep(&service, &[0, 20, 5000, 50_000], Fault::Flip);
 }
 
 #[test]
