@@ -42,6 +42,8 @@ def test_a_caller_that_hangs_up_cancels_its_work(pair: Pair, stream: bool) -> No
             body = LONG | {"prompt": "a", "stream": stream}
             callers.append(gateway.send(COMPLETIONS, body))
             gateway.wait_for(REQUESTS, count)
+            # The first has begun to run, and is not merely dropped from the queue.
+            gateway.wait_for(STOCKED, 0)
         for caller in callers:
             caller.close()
         gateway.wait_for(REQUESTS, 0)
@@ -56,6 +58,7 @@ def test_a_hang_up_cuts_a_long_prompt_short(pair: Pair) -> None:
     with server.frozen():
         caller = gateway.send(COMPLETIONS, LONG | STREAM | {"prompt": "a" * 500})
         response = caller.getresponse()
+        gateway.wait_for(STOCKED, 0)
         response.close()
         caller.close()
         gateway.wait_for(REQUESTS, 0)
