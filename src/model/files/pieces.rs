@@ -34,6 +34,12 @@ impl Pieces {
         }
     }
 
+    /// Continues a text whose last token is `previous`.
+    pub fn after(mut self, previous: u32) -> Pieces {
+        self.previous = Some(previous);
+        self
+    }
+
     /// The bytes that this token adds: none, if the tokenizer does not know it.
     pub fn push(&mut self, token: u32) -> Result<Vec<u8>> {
         let Some(spelling) = self.tokenizer.spelling(token) else {
@@ -41,8 +47,9 @@ impl Pieces {
         };
         let previous = self.previous.replace(token);
         match self.raw_bytes.and_then(|raw| raw.parse(&spelling)) {
-            Some(bytes) => Ok(bytes),
-            None => self.text_after(previous, token).map(String::into_bytes),
+            // A decoder may drop a text's first space, however it is spelled.
+            Some(bytes) if previous.is_some() || bytes != b" " => Ok(bytes),
+            _ => self.text_after(previous, token).map(String::into_bytes),
         }
     }
 

@@ -30,6 +30,12 @@ impl TextStream {
         }
     }
 
+    /// Continues a text whose last token is `previous`, so that a leading space is kept.
+    pub fn after(mut self, previous: u32) -> Self {
+        self.pieces = self.pieces.after(previous);
+        self
+    }
+
     /// Adds a token, and returns the text that has become final, which may be none.
     pub fn push(&mut self, token: u32) -> Result<String> {
         if self.stopped {

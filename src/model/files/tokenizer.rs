@@ -64,9 +64,11 @@ impl Tokenizer {
         self.inner.get_vocab(true) == other.inner.get_vocab(true)
     }
 
-    /// The bytes of one token, which need not be whole characters.
+    /// The bytes of one token in the middle of a text, which need not be whole characters.
     pub fn bytes(&self, token: u32) -> Result<Vec<u8>> {
-        super::pieces::Pieces::new(self.clone()).push(token)
+        super::pieces::Pieces::new(self.clone())
+            .after(token)
+            .push(token)
     }
 
     /// The text of these tokens, special ones included.
