@@ -1,8 +1,11 @@
 //! A model's chat template, from where `transformers` saves it.
 
+use std::path::PathBuf;
+
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
+use super::gguf::Gguf;
 use super::source::Source;
 use super::{read_json, read_text};
 use crate::{Observer, Result};
@@ -20,32 +23,40 @@ pub struct ChatFormat {
 }
 
 impl ChatFormat {
-    /// That of a folder or a Hugging Face model. The default if it has none.
+    /// That of a folder, a GGUF file or a Hugging Face model. The default if it has none.
     pub fn load(model: &str, observer: &Observer) -> Result<Self> {
         let source = Source::open(model, observer)?;
-        // The configuration comes last, so that a cache that has it needs no more network calls.
-        if source.on_disk(CONFIG).is_none()
-            && let Err(cause) =
-                (source.first_of(&[TEMPLATE])).and_then(|_| source.first_of(&[CONFIG]))
-        {
+        if let Some(first) = source.gguf() {
+            return Gguf::chat_format(&source, first);
+        }
+        if let Err(cause) = tokenizer_config(&source) {
             tracing::warn!("serving no chat template: {cause}");
         }
         let config = source.on_disk(CONFIG).map(|path| read_json(&path));
         let config: Value = config.transpose()?.unwrap_or_default();
         let own_file = source.on_disk(TEMPLATE).map(|path| read_text(&path));
-        let token = |name: &str| {
-            let token = &config[name];
-            token
-                .as_str()
-                .or(token["content"].as_str())
-                .map(String::from)
-        };
+        let token = |name| special_token(&config, name).map(String::from);
         Ok(Self {
             template: own_file.transpose()?.or_else(|| default_template(&config)),
             bos_token: token("bos_token"),
             eos_token: token("eos_token"),
         })
     }
+}
+
+/// Finds or downloads `tokenizer_config.json`, and the template with it.
+pub fn tokenizer_config(source: &Source) -> Result<Option<PathBuf>> {
+    // The configuration comes last, so that a cache that has it needs no more network calls.
+    if source.on_disk(CONFIG).is_none() {
+        source.optional(&[TEMPLATE])?;
+    }
+    source.optional(&[CONFIG])
+}
+
+/// The spelling of a token such as `bos_token` in `tokenizer_config.json`.
+pub fn special_token<'a>(config: &'a Value, name: &str) -> Option<&'a str> {
+    let token = &config[name];
+    token.as_str().or(token["content"].as_str())
 }
 
 /// A model has one template, or a list of named ones.

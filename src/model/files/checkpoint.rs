@@ -1,11 +1,12 @@
-//! A model in the layout that `transformers` saves.
+//! A model in the layout that `transformers` saves, or in GGUF and shown in that layout.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::path::{Path, PathBuf};
 
 use serde::Deserialize;
-use serde_json::Value;
+use serde_json::{Map, Value};
 
+use super::gguf::Gguf;
 use super::shard::Shard;
 use super::source::Source;
 use super::vocabulary::TokenizerFiles;
@@ -14,20 +15,31 @@ use crate::{Error, Observer, Result};
 
 const WEIGHTS: &str = "model.safetensors";
 const INDEX: &str = "model.safetensors.index.json";
+const GENERATION: &str = "generation_config.json";
 
 /// A model's files, checked and ready to read. It keeps no weights in memory.
 #[derive(Debug)]
 pub struct Checkpoint {
     name: String,
     config: Value,
-    tokenizer: Option<TokenizerFiles>,
-    shards: Vec<Shard>,
+    end_tokens: Vec<u32>,
+    files: Files,
+}
+
+#[derive(Debug)]
+enum Files {
+    Safetensors {
+        tokenizer: Option<TokenizerFiles>,
+        shards: Vec<Shard>,
+    },
+    Gguf(Box<Gguf>),
 }
 
 impl Checkpoint {
-    /// Opens a folder, or else a Hugging Face model, downloading what the hub's cache lacks.
+    /// Opens a folder, a GGUF file or else a Hugging Face model, downloading what the cache lacks.
     ///
     /// `check_config` sees `config.json` first, so that an unsupported model costs no large download.
+    /// A GGUF file has its configuration inside, and so is downloaded before that.
     pub fn open(
         source: &str,
         check_config: &dyn Fn(&Value) -> Result<()>,
@@ -40,15 +52,36 @@ impl Checkpoint {
         source: &Source,
         check_config: &dyn Fn(&Value) -> Result<()>,
     ) -> Result<Checkpoint> {
-        let config = Value::Object(read_json(&source.config()?)?);
+        let name = source.name().to_owned();
+        if let Some(first) = source.gguf() {
+            let gguf = Gguf::open(source, first)?;
+            let config = gguf.config()?;
+            check_config(&config)?;
+            return Ok(Checkpoint {
+                name,
+                config,
+                end_tokens: Vec::new(),
+                files: Files::Gguf(Box::new(gguf)),
+            });
+        }
+        let config: Map<_, _> = read_json(&source.config()?)?;
+        // Many repositories of GGUF files have a stub that gives only the model's type.
+        if config.len() == 1
+            && let Some(advice) = source.gguf_advice()
+        {
+            return Err(no_weights(source, Some(advice)));
+        }
+        let config = Value::Object(config);
         check_config(&config)?;
         let tokenizer = TokenizerFiles::find(source)?;
+        let end_tokens = end_tokens(source)?;
         let shards = weight_files(source)?.into_iter().map(Shard::open);
+        let shards = shards.collect::<Result<_>>()?;
         Ok(Checkpoint {
-            name: source.name().to_owned(),
+            name,
             config,
-            tokenizer,
-            shards: shards.collect::<Result<_>>()?,
+            end_tokens,
+            files: Files::Safetensors { tokenizer, shards },
         })
     }
 
@@ -57,50 +90,96 @@ impl Checkpoint {
         &self.config
     }
 
+    /// The `eos_token_id` of `generation_config.json`, if any. GGUF has them in its configuration.
+    pub fn generation_end_tokens(&self) -> Vec<u32> {
+        self.end_tokens.clone()
+    }
+
     /// The tokenizer, in the format of `tokenizer.json`.
     pub fn tokenizer_json(&self) -> Result<String> {
-        match &self.tokenizer {
-            Some(files) => files.to_json(),
-            None => Err(Error::Input(format!(
-                "the model {} has no tokenizer; add its tokenizer.json, or vocab.json and merges.txt",
+        match &self.files {
+            Files::Safetensors {
+                tokenizer: Some(files),
+                ..
+            } => files.to_json(),
+            Files::Safetensors { .. } => Err(Error::Input(format!(
+                "the model {} has no tokenizer; \
+                 add its tokenizer.json, its tokenizer.model, or vocab.json and merges.txt",
                 self.name
             ))),
+            Files::Gguf(gguf) => gguf.tokenizer_json(),
         }
     }
 
     /// The hash of each file of weights.
     pub fn hashes(&self) -> Result<Vec<blake3::Hash>> {
-        let hash = |shard: &Shard| hash_file(shard.path());
-        self.shards.iter().map(hash).collect()
+        match &self.files {
+            Files::Safetensors { shards, .. } => {
+                shards.iter().map(|shard| hash_file(shard.path())).collect()
+            }
+            Files::Gguf(gguf) => gguf.paths().iter().map(|path| hash_file(path)).collect(),
+        }
     }
 
     /// Whether there is a tensor of this name.
     pub fn contains(&self, name: &str) -> bool {
-        self.shards.iter().any(|shard| shard.contains(name))
+        match &self.files {
+            Files::Safetensors { shards, .. } => shards.iter().any(|shard| shard.contains(name)),
+            Files::Gguf(gguf) => gguf.contains(name),
+        }
     }
 
     /// Reads one tensor from disk, row-major. It must have this shape and finite values.
     pub fn tensor(&self, name: &str, shape: &[usize]) -> Result<Vec<f32>> {
-        let found = self.shards.iter().find_map(|shard| shard.read(name, shape));
+        let found = match &self.files {
+            Files::Safetensors { shards, .. } => {
+                shards.iter().find_map(|shard| shard.read(name, shape))
+            }
+            Files::Gguf(gguf) => gguf.read(name, shape),
+        };
         found.unwrap_or_else(|| {
             Err(Error::Input(format!(
-                "the model {} has no tensor {name}; check that its weights belong to its config.json",
+                "the model {} has no tensor {name}; check that its weights belong to its configuration",
                 self.name
             )))
         })
     }
 }
 
+fn end_tokens(source: &Source) -> Result<Vec<u32>> {
+    // The file is downloaded before the weights, so a cache that has those needs no network call.
+    let path = match source.on_disk(WEIGHTS).or(source.on_disk(INDEX)) {
+        Some(_) => source.on_disk(GENERATION),
+        None => source.optional(&[GENERATION])?,
+    };
+    let Some(path) = path else {
+        return Ok(Vec::new());
+    };
+    let tokens = match read_json::<Map<_, _>>(&path)?.get("eos_token_id") {
+        None | Some(Value::Null) => Ok(Vec::new()),
+        Some(several @ Value::Array(_)) => Vec::deserialize(several),
+        Some(one) => u32::deserialize(one).map(|token| vec![token]),
+    };
+    tokens.map_err(|cause| damaged(&path, format!("eos_token_id: {cause}")))
+}
+
 fn weight_files(source: &Source) -> Result<Vec<PathBuf>> {
     match source.first_of(&[WEIGHTS, INDEX])? {
         Some(index) if index.ends_with(INDEX) => shard_files(source, &index),
         Some(single) => Ok(vec![single]),
-        None => Err(Error::Input(format!(
-            "the model {} has no {WEIGHTS}, and other formats (.bin, GGUF) are not supported; \
-             save it as safetensors with `save_pretrained` in transformers",
-            source.name()
-        ))),
+        None => Err(no_weights(source, source.gguf_advice())),
     }
+}
+
+fn no_weights(source: &Source, gguf_advice: Option<String>) -> Error {
+    let name = source.name();
+    Error::Input(match gguf_advice {
+        Some(advice) => format!("the model {name} has no {WEIGHTS}; {advice}"),
+        None => format!(
+            "the model {name} has no {WEIGHTS}, and PyTorch's .bin files are not supported; \
+             save it as safetensors with `save_pretrained` in transformers, or name a GGUF file"
+        ),
+    })
 }
 
 fn shard_files(source: &Source, index: &Path) -> Result<Vec<PathBuf>> {

@@ -4,22 +4,27 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use hf_hub::progress::{DownloadEvent, ProgressEvent, ProgressHandler};
+use hf_hub::repository::RepoTreeEntry;
 use hf_hub::{HFClientSync, HFError, HFRepositorySync, RepoTypeModel};
 use parking_lot::Mutex;
 
+use super::gguf;
+use super::name::HubName;
 use crate::{Error, Observer, Progress, Result};
 
 /// One model on the hub.
 pub struct Hub {
     repository: HFRepositorySync<RepoTypeModel>,
+    /// As the user named it.
     revision: Option<String>,
+    commit: Option<String>,
     offline: bool,
     observer: Observer,
 }
 
 impl Hub {
     /// Takes the cache, endpoint, token and offline switch from the `HF_*` variables.
-    pub fn from_environment(name: &str, observer: &Observer) -> Result<Hub> {
+    pub fn from_environment(name: HubName, observer: &Observer) -> Result<Hub> {
         let client = HFClientSync::new().map_err(|cause| {
             Error::System(format!(
                 "cannot set up downloads ({cause}); check the HF_* variables, or name a folder"
@@ -31,11 +36,12 @@ impl Hub {
     }
 
     /// The model `name`, reached through `client`.
-    pub fn new(client: &HFClientSync, name: &str, offline: bool, observer: &Observer) -> Hub {
-        let (owner, name) = hf_hub::split_id(name);
+    pub fn new(client: &HFClientSync, name: HubName, offline: bool, observer: &Observer) -> Hub {
+        let (owner, model) = hf_hub::split_id(name.repository);
         Hub {
-            repository: client.model(owner, name),
-            revision: None,
+            repository: client.model(owner, model),
+            revision: name.revision.map(String::from),
+            commit: None,
             offline,
             observer: observer.clone(),
         }
@@ -43,14 +49,19 @@ impl Hub {
 
     /// Keeps to the commit after which this folder of the cache is named.
     pub fn pin(&mut self, snapshot: &Path) {
-        self.revision = snapshot.file_name().map(|id| id.to_string_lossy().into());
+        self.commit = snapshot.file_name().map(|id| id.to_string_lossy().into());
+    }
+
+    /// Whether only the cache may be read.
+    pub fn is_offline(&self) -> bool {
+        self.offline
     }
 
     /// The file's path in the cache, after a download if need be; `None` if the model lacks it.
     pub fn fetch(&self, file: &str) -> Result<Option<PathBuf>> {
         let request = || {
             let request = self.repository.download_file().filename(file);
-            request.maybe_revision(self.revision.clone())
+            request.maybe_revision(self.wanted())
         };
         let meter = Arc::new(Meter {
             file: format!("{}/{file}", self.repository.repo_path()),
@@ -76,8 +87,38 @@ impl Hub {
         }
     }
 
+    /// How to name one of the repository's GGUF models; `None` if it has none or cannot be listed.
+    pub fn gguf_advice(&self) -> Option<String> {
+        if self.offline {
+            return None;
+        }
+        let request = self.repository.list_tree().recursive(true);
+        let entries = request.maybe_revision(self.wanted()).send().ok()?;
+        let files = entries.into_iter().filter_map(|entry| match entry {
+            RepoTreeEntry::File { path, .. } => Some(path),
+            _ => None,
+        });
+        let models = gguf::models(&files.collect::<Vec<_>>());
+        Some(format!(
+            "name one of its GGUF files ({}), as in {}/{}{}",
+            models.join(", ").escape_debug(),
+            self.repository.repo_path(),
+            models.first()?.escape_debug(),
+            self.at_revision()
+        ))
+    }
+
+    fn wanted(&self) -> Option<String> {
+        self.commit.clone().or_else(|| self.revision.clone())
+    }
+
+    /// The end of the model's name.
+    fn at_revision(&self) -> String {
+        (self.revision.as_ref()).map_or_else(String::new, |revision| format!("@{revision}"))
+    }
+
     fn explain(&self, file: &str, cause: &HFError) -> Error {
-        let name = self.repository.repo_path();
+        let name = self.repository.repo_path() + &self.at_revision();
         match cause {
             // The hub answers alike for a model that is private and one that does not exist.
             HFError::AuthRequired { .. } | HFError::Forbidden { .. } => Error::Input(format!(

@@ -1,10 +1,15 @@
 //! A model's files: finding or downloading them, and reading their weights and tokenizer.
 
+mod bpe;
 mod chat;
 mod checkpoint;
+mod gguf;
 mod hub;
+mod name;
 mod pieces;
+mod protobuf;
 mod save;
+mod sentencepiece;
 mod shard;
 mod source;
 mod stream;
@@ -48,6 +53,34 @@ fn damaged(path: &Path, cause: impl Display) -> Error {
         "{} is damaged ({cause}); {FETCH_AGAIN}",
         path.display()
     ))
+}
+
+fn cut_short(path: &Path, size: u64, needed: u64) -> Error {
+    Error::Input(format!(
+        "{} is cut short ({size} bytes of at least {needed}); {FETCH_AGAIN}",
+        path.display()
+    ))
+}
+
+fn check_shape(path: &Path, name: &str, stored: &[usize], wanted: &[usize]) -> Result<()> {
+    if stored == wanted {
+        return Ok(());
+    }
+    Err(Error::Input(format!(
+        "the tensor {name} in {} has the shape {stored:?} instead of {wanted:?}; \
+         check that the weights belong to the model's configuration",
+        path.display()
+    )))
+}
+
+fn check_finite(path: &Path, name: &str, values: &[f32]) -> Result<()> {
+    if values.iter().all(|value| value.is_finite()) {
+        return Ok(());
+    }
+    Err(Error::Input(format!(
+        "the tensor {name} in {} holds NaN or infinity; use an undamaged checkpoint",
+        path.display()
+    )))
 }
 
 /// A file in the hub's cache is a link to a blob, which would be linked again if it stayed.

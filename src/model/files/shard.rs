@@ -8,7 +8,7 @@ use half::{bf16, f16};
 use safetensors::Dtype;
 use safetensors::tensor::{Metadata, TensorInfo};
 
-use super::{FETCH_AGAIN, damaged, unreadable};
+use super::{FETCH_AGAIN, check_finite, check_shape, cut_short, damaged, unreadable};
 use crate::{Error, Result};
 
 /// The file begins with its header's length, in this many bytes.
@@ -36,10 +36,7 @@ impl Shard {
             if size >= needed {
                 return Ok(());
             }
-            Err(Error::Input(format!(
-                "{} is cut short ({size} bytes of at least {needed}); {FETCH_AGAIN}",
-                path.display()
-            )))
+            Err(cut_short(&path, size, needed))
         };
 
         expect(LENGTH_BYTES)?;
@@ -102,14 +99,7 @@ impl Shard {
     }
 
     fn read_checked(&self, name: &str, info: &TensorInfo, shape: &[usize]) -> Result<Vec<f32>> {
-        let path = self.path.display();
-        if info.shape != shape {
-            return Err(Error::Input(format!(
-                "the tensor {name} in {path} has the shape {:?} instead of {shape:?}; \
-                 check that the weights belong to the model's config.json",
-                info.shape
-            )));
-        }
+        check_shape(&self.path, name, &info.shape, shape)?;
         let values = match info.dtype {
             Dtype::F32 => self.convert(info, f32::from_le_bytes),
             Dtype::F16 => self.convert(info, |bytes| f16::from_le_bytes(bytes).to_f32()),
@@ -117,11 +107,7 @@ impl Shard {
             other => return Err(self.unsupported(name, other)),
         };
         let values = values.map_err(|cause| unreadable(&self.path, cause))?;
-        if !values.iter().all(|value| value.is_finite()) {
-            return Err(Error::Input(format!(
-                "the tensor {name} in {path} holds NaN or infinity; use an undamaged checkpoint"
-            )));
-        }
+        check_finite(&self.path, name, &values)?;
         Ok(values)
     }
 
@@ -159,7 +145,7 @@ fn other_format(path: &Path, start: &[u8]) -> Error {
     let convert = "save the model as safetensors with `save_pretrained` in transformers";
     let (kind, way_out) = match start {
         b"version " => ("a Git LFS pointer", "run `git lfs pull` in its folder"),
-        [b'G', b'G', b'U', b'F', ..] => ("a GGUF file", convert),
+        [b'G', b'G', b'U', b'F', ..] => ("a GGUF file", "give it the ending .gguf"),
         [b'P', b'K', ..] => ("a PyTorch archive", convert),
         _ => ("in an unknown format", FETCH_AGAIN),
     };

@@ -3,6 +3,8 @@
 use std::path::{Path, PathBuf};
 
 use super::hub::Hub;
+use super::name::HubName;
+use super::{gguf, unreadable};
 use crate::{Error, Observer, Result};
 
 const CONFIG: &str = "config.json";
@@ -11,46 +13,56 @@ const CONFIG: &str = "config.json";
 pub struct Source {
     name: String,
     folder: PathBuf,
+    gguf: Option<String>,
     hub: Option<Hub>,
 }
 
 impl Source {
-    /// A folder wins over a hub model of the same name, as in `transformers`.
+    /// A folder or a file wins over a hub model of the same name, as in `transformers`.
     pub fn open(name: &str, observer: &Observer) -> Result<Source> {
         let path = Path::new(name);
+        let local = |folder: &Path, gguf| Source {
+            name: name.to_owned(),
+            folder: folder.to_owned(),
+            gguf,
+            hub: None,
+        };
         if path.is_dir() {
-            Ok(Source {
-                name: name.to_owned(),
-                folder: path.to_owned(),
-                hub: None,
-            })
-        } else if path.exists() {
-            Err(Error::Input(format!(
-                "the model {name} is a single file, and those (GGUF, .bin) are not supported; \
-                 name a folder that holds {CONFIG} and safetensors weights"
-            )))
-        } else if is_hub_name(name) {
-            Self::on_hub(name, Hub::from_environment(name, observer)?)
+            Ok(local(path, only_gguf(path)?))
+        } else if let Some((folder, file)) = path.parent().zip(path.file_name())
+            && path.is_file()
+        {
+            // Whatever its ending: some programs name their GGUF files by a hash.
+            let file = gguf::first_part(&file.to_string_lossy());
+            Ok(local(folder, Some(file)))
+        } else if let Some(parts) = HubName::parse(name) {
+            Self::on_hub(name, parts.file, Hub::from_environment(parts, observer)?)
         } else {
             Err(Error::Input(format!(
-                "there is no model folder {name:?}; \
-                 name a folder, or a Hugging Face model such as openai-community/gpt2"
+                "there is no model folder or file {name:?}; name a folder, a GGUF file, \
+                 or a Hugging Face model as owner/name or owner/name/file.gguf"
             )))
         }
     }
 
-    /// Follows the revision that `config.json` came from, so that no two revisions get mixed.
-    pub fn on_hub(name: &str, mut hub: Hub) -> Result<Source> {
-        let config = hub.fetch(CONFIG)?;
-        let folder = config.as_deref().and_then(Path::parent).ok_or_else(|| {
-            Error::Input(format!(
-                "{name} is neither a folder nor a Hugging Face model with a {CONFIG}; check the name"
-            ))
-        })?;
+    /// Follows the revision that the first file came from, so that no two revisions get mixed.
+    pub fn on_hub(name: &str, gguf: Option<&str>, mut hub: Hub) -> Result<Source> {
+        let gguf = gguf.map(gguf::first_part);
+        let first = gguf.as_deref().unwrap_or(CONFIG);
+        let path = hub.fetch(first)?;
+        let depth = first.split('/').count();
+        let Some(folder) = path.as_deref().and_then(|path| path.ancestors().nth(depth)) else {
+            let missing = format!(
+                "{name} is neither on this machine nor a Hugging Face model with a {first}"
+            );
+            let way_out = hub.gguf_advice().unwrap_or_else(|| "check the name".into());
+            return Err(Error::Input(format!("{missing}; {way_out}")));
+        };
         hub.pin(folder);
         Ok(Source {
             name: name.to_owned(),
             folder: folder.to_owned(),
+            gguf,
             hub: Some(hub),
         })
     }
@@ -60,11 +72,22 @@ impl Source {
         &self.name
     }
 
+    /// The file, or the first of its parts, if the model is in GGUF.
+    pub fn gguf(&self) -> Option<&str> {
+        self.gguf.as_deref()
+    }
+
+    /// How to name a GGUF file instead, if this is a repository on the hub that has any.
+    pub fn gguf_advice(&self) -> Option<String> {
+        self.hub.as_ref()?.gguf_advice()
+    }
+
     /// The path of `config.json`.
     pub fn config(&self) -> Result<PathBuf> {
         self.on_disk(CONFIG).ok_or_else(|| {
             Error::Input(format!(
-                "the folder {} has no {CONFIG}; name a folder that holds it and safetensors weights",
+                "the folder {} has no {CONFIG}; \
+                 name a folder that holds it and safetensors weights, or a GGUF file",
                 self.name
             ))
         })
@@ -82,35 +105,41 @@ impl Source {
         }
     }
 
+    /// Like [`Self::first_of`], for files that a model can do without. A cache that other programs
+    /// filled has no record of what a model lacks, so offline what is not on disk counts as absent.
+    pub fn optional(&self, files: &[&str]) -> Result<Option<PathBuf>> {
+        match &self.hub {
+            Some(hub) if hub.is_offline() => Ok(files.iter().find_map(|file| self.on_disk(file))),
+            _ => self.first_of(files),
+        }
+    }
+
     /// The file's path, if it is there without a download.
     pub fn on_disk(&self, file: &str) -> Option<PathBuf> {
         Some(self.folder.join(file)).filter(|path| path.is_file())
     }
 }
 
-/// Whether this is `name` or `owner/name` by the hub's rules, and so worth asking it about.
-fn is_hub_name(name: &str) -> bool {
-    let is_part = |part: &str| {
-        let allowed = |c: char| c.is_ascii_alphanumeric() || "-_.".contains(c);
-        !part.is_empty() && !part.starts_with(['.', '-']) && part.chars().all(allowed)
+/// The folder's GGUF model, if it has no other weights.
+fn only_gguf(folder: &Path) -> Result<Option<String>> {
+    let list = || {
+        let entries = folder.read_dir()?;
+        let names = entries.map(|entry| Ok(entry?.file_name().to_string_lossy().into_owned()));
+        names.collect::<std::io::Result<Vec<_>>>()
     };
-    let is_file = [".gguf", ".bin", ".safetensors"].map(|ending| name.ends_with(ending));
-    name.splitn(2, '/').all(is_part) && !is_file.contains(&true)
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn paths_are_not_taken_for_hub_names() {
-        for name in ["gpt2", "openai-community/gpt2", "a_b/c-1.5"] {
-            assert!(is_hub_name(name), "{name}");
-        }
-        for name in [
-            "", "./m", "../m", "/m", "~/m", "a/b/c", "m/", "a b", "m.gguf",
-        ] {
-            assert!(!is_hub_name(name), "{name}");
-        }
+    let files = list().map_err(|cause| unreadable(folder, cause))?;
+    let is_other = |file: &String| file.contains(".safetensors") || file.starts_with("pytorch_");
+    if files.iter().any(is_other) {
+        return Ok(None);
     }
+    let mut models = gguf::models(&files);
+    if models.len() > 1 {
+        return Err(Error::Input(format!(
+            "the folder {} holds several GGUF models ({}); name one, such as {}",
+            folder.display(),
+            models.join(", "),
+            folder.join(&models[0]).display()
+        )));
+    }
+    Ok(models.pop())
 }

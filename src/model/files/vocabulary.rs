@@ -5,17 +5,20 @@ use std::path::{Path, PathBuf};
 
 use serde_json::{Value, json};
 
+use super::chat::tokenizer_config;
 use super::source::Source;
-use super::{damaged, read_json, read_text};
+use super::{damaged, read_json, read_text, sentencepiece};
 use crate::Result;
 
 const WHOLE: &str = "tokenizer.json";
+const SENTENCEPIECE: &str = "tokenizer.model";
+const ADDED: &str = "added_tokens.json";
 const END_OF_TEXT: &str = "<|endoftext|>";
 
-/// Where a tokenizer is, in either of its two layouts.
+/// Where a tokenizer is, in any of its layouts.
 #[derive(Debug)]
 pub enum TokenizerFiles {
-    /// `tokenizer.json`.
+    /// `tokenizer.json`. As in `transformers` 5, it alone says which tokens start and end a text.
     Whole(PathBuf),
     /// GPT-2's older layout, which leaves everything but the tokens implied.
     Parts {
@@ -23,23 +26,37 @@ pub enum TokenizerFiles {
         merges: PathBuf,
         added: Option<PathBuf>,
     },
+    /// SentencePiece's own file, which is all that early Llama models have.
+    SentencePiece {
+        model: PathBuf,
+        config: Option<PathBuf>,
+        added: Option<PathBuf>,
+    },
 }
 
 impl TokenizerFiles {
     /// Finds or downloads the files, if the model has any.
     pub fn find(source: &Source) -> Result<Option<TokenizerFiles>> {
-        if let Some(whole) = source.first_of(&[WHOLE])? {
+        if let Some(whole) = source.optional(&[WHOLE])? {
             return Ok(Some(Self::Whole(whole)));
         }
-        let vocabulary = source.first_of(&["vocab.json"])?;
-        let Some((vocabulary, merges)) = vocabulary.zip(source.first_of(&["merges.txt"])?) else {
-            return Ok(None);
-        };
-        Ok(Some(Self::Parts {
-            vocabulary,
-            merges,
-            added: source.first_of(&["added_tokens.json"])?,
-        }))
+        Ok(match source.optional(&["vocab.json", SENTENCEPIECE])? {
+            Some(model) if model.ends_with(SENTENCEPIECE) => Some(Self::SentencePiece {
+                model,
+                config: tokenizer_config(source)?,
+                added: source.optional(&[ADDED])?,
+            }),
+            Some(vocabulary) => match source.first_of(&["merges.txt"])? {
+                Some(merges) => Some(Self::Parts {
+                    vocabulary,
+                    merges,
+                    added: source.optional(&[ADDED])?,
+                }),
+                None => None,
+            },
+            // Offline, this says that the cache is incomplete.
+            None => source.first_of(&[WHOLE])?.map(Self::Whole),
+        })
     }
 
     /// The tokenizer in the format of `tokenizer.json`.
@@ -58,6 +75,19 @@ impl TokenizerFiles {
                 let added = added.as_deref().map(read_json).transpose()?;
                 let (vocabulary, merges) = (read_json(vocabulary)?, read_merges(merges)?);
                 Ok(byte_level_bpe(&vocabulary, &merges, added.unwrap_or_default()).to_string())
+            }
+            Self::SentencePiece {
+                model,
+                config,
+                added,
+            } => {
+                let config = config.as_deref().map(read_json).transpose()?;
+                let added = added.as_deref().map(read_json).transpose()?;
+                sentencepiece::to_json(
+                    model,
+                    &config.unwrap_or_default(),
+                    &added.unwrap_or_default(),
+                )
             }
         }
     }

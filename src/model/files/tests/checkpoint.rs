@@ -79,7 +79,7 @@ fn says_what_is_wrong_with_a_folder() {
 #[test]
 fn says_what_is_wrong_with_a_path() {
     let folder = folder(&[("model.gguf", b"GGUF")]);
-    assert_refused(open(folder.path().join("model.gguf")), "single file");
+    assert_refused(open(folder.path().join("model.gguf")), "cut short");
     assert_refused(open(folder.path().join("absent")), "no model folder");
     assert_refused(open(TempDir::new().unwrap()), "no config.json");
 }

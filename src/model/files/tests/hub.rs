@@ -8,7 +8,7 @@ use serde_json::Value;
 use tempfile::TempDir;
 
 use super::{assert_refused, floats};
-use crate::model::files::{Checkpoint, hub::Hub, source::Source};
+use crate::model::files::{Checkpoint, hub::Hub, name::HubName, source::Source};
 use crate::{Error, Observer, Progress, Result};
 
 /// A hub on loopback with one sharded model, `test/tiny`, and an empty cache.
@@ -41,7 +41,9 @@ impl MockHub {
     fn source(&self, name: &str, offline: bool) -> Result<Source> {
         let reports = self.reports.clone();
         let observer: Observer = Arc::new(move |report| reports.lock().push(report));
-        Source::on_hub(name, Hub::new(&self.client, name, offline, &observer))
+        let parts = HubName::parse(name).unwrap();
+        let hub = Hub::new(&self.client, parts, offline, &observer);
+        Source::on_hub(name, parts.file, hub)
     }
 }
 

@@ -1,0 +1,167 @@
+//! SentencePiece's `tokenizer.model`, with what `transformers` keeps beside it.
+
+use std::collections::BTreeMap;
+use std::path::Path;
+
+use serde_json::Value;
+
+use super::bpe::{Bpe, Kind, Scheme, SpacePrefix, Token};
+use super::chat::special_token;
+use super::protobuf::{Field, fields};
+use super::{damaged, unreadable};
+use crate::{Error, Result};
+
+/// The number of byte-pair encoding among SentencePiece's algorithms.
+const BPE: u64 = 2;
+
+/// What matters of a model. The numbers of its fields are those in `sentencepiece_model.proto`.
+struct Model<'a> {
+    tokens: Vec<Token<'a>>,
+    scores: Vec<f32>,
+    adds_prefix: bool,
+    /// A setting that changes the tokens, and that Llama's tokenizers do without.
+    unsupported: Option<&'static str>,
+}
+
+/// The tokenizer in the format of `tokenizer.json`.
+///
+/// `config` is `tokenizer_config.json` or null, and `added` is `added_tokens.json`.
+pub fn to_json(path: &Path, config: &Value, added: &BTreeMap<String, u32>) -> Result<String> {
+    let bytes = std::fs::read(path).map_err(|cause| unreadable(path, cause))?;
+    let refuse = |what: &str| {
+        Error::Input(format!(
+            "{} {what}; add the model's tokenizer.json, which `save_pretrained` in transformers writes",
+            path.display()
+        ))
+    };
+    let mut model = Model::parse(&bytes)
+        .ok_or_else(|| refuse("is damaged, or is not a SentencePiece model"))?;
+    if let Some(setting) = model.unsupported {
+        return Err(refuse(&format!("uses {setting}, which is not supported")));
+    }
+    model.add(config, added).map_err(|cause| refuse(&cause))?;
+
+    let flag = |name: &str, usual| config[name].as_bool().unwrap_or(usual);
+    let (start, end) = (
+        special_token(config, "bos_token").unwrap_or("<s>"),
+        special_token(config, "eos_token").unwrap_or("</s>"),
+    );
+    let id = |text: &str, is_added: bool| {
+        let found = (0..).zip(&model.tokens).find(|(_, one)| one.text == text);
+        match found {
+            None if is_added => Err(refuse(&format!("lacks the token {text}"))),
+            _ => Ok(found.map(|(id, _)| id).filter(|_| is_added)),
+        }
+    };
+    let prefix = match flag("add_prefix_space", model.adds_prefix) {
+        false => SpacePrefix::Never,
+        true if flag("legacy", false) => SpacePrefix::Always,
+        true => SpacePrefix::First,
+    };
+    let bpe = Bpe {
+        start: id(start, flag("add_bos_token", true))?,
+        end: id(end, flag("add_eos_token", false))?,
+        tokens: model.tokens,
+        scheme: Scheme::SentencePiece {
+            scores: model.scores,
+            prefix,
+        },
+    };
+    bpe.to_json().map_err(|cause| damaged(path, cause))
+}
+
+impl<'a> Model<'a> {
+    fn parse(bytes: &'a [u8]) -> Option<Self> {
+        let (mut tokens, mut scores) = (Vec::new(), Vec::new());
+        let (mut trainer, mut normalizer) = (None, None);
+        for field in fields(bytes)? {
+            match field {
+                (1, Field::Bytes(piece)) => {
+                    let (token, score) = parse_piece(piece)?;
+                    tokens.push(token);
+                    scores.push(score);
+                }
+                (2, Field::Bytes(message)) => trainer = Some(fields(message)?),
+                (3, Field::Bytes(message)) => normalizer = Some(fields(message)?),
+                _ => {}
+            }
+        }
+        // They come last, so a file without them was cut.
+        let (trainer, normalizer) = (trainer?, normalizer?);
+        let has_rules = (normalizer.iter()).any(|f| matches!(f, (2, Field::Bytes([_, ..]))));
+        let settings = [
+            (
+                integer(&trainer, 3, 1) != BPE,
+                "an algorithm other than BPE",
+            ),
+            (integer(&trainer, 24, 0) != 0, "treat_whitespace_as_suffix"),
+            (has_rules, "normalization rules"),
+            (integer(&normalizer, 4, 1) != 0, "remove_extra_whitespaces"),
+            (integer(&normalizer, 5, 1) == 0, "unescaped whitespace"),
+        ];
+        Some(Model {
+            tokens,
+            scores,
+            adds_prefix: integer(&normalizer, 3, 1) != 0,
+            unsupported: (settings.into_iter()).find_map(|(is_set, name)| is_set.then_some(name)),
+        })
+    }
+
+    /// Takes in the tokens that fine-tuning added or renamed.
+    fn add(
+        &mut self,
+        config: &'a Value,
+        added: &'a BTreeMap<String, u32>,
+    ) -> std::result::Result<(), String> {
+        let mut by_id = BTreeMap::new();
+        for (text, &id) in added {
+            by_id.insert(id as usize, (text.as_str(), Kind::UserDefined));
+        }
+        let listed = config["added_tokens_decoder"].as_object();
+        for (id, token) in listed.into_iter().flatten() {
+            let (Ok(id), Some(text)) = (id.parse(), token["content"].as_str()) else {
+                return Err(format!("comes with a damaged added token, {id:?}"));
+            };
+            let kind = match token["special"].as_bool() {
+                Some(true) => Kind::Control,
+                _ => Kind::UserDefined,
+            };
+            by_id.insert(id, (text, kind));
+        }
+        for (id, (text, kind)) in by_id {
+            if id == self.tokens.len() {
+                self.tokens.push(Token { text, kind });
+                self.scores.push(0.0);
+            }
+            let token = self.tokens.get_mut(id);
+            let token = token.ok_or(format!("has a gap before the added token {id}"))?;
+            token.text = text;
+            if !matches!(token.kind, Kind::Unknown | Kind::Control) {
+                token.kind = kind;
+            }
+        }
+        Ok(())
+    }
+}
+
+fn parse_piece(bytes: &[u8]) -> Option<(Token<'_>, f32)> {
+    let (mut text, mut score, mut kind) = (None, 0.0, Kind::Normal);
+    for field in fields(bytes)? {
+        match field {
+            (1, Field::Bytes(bytes)) => text = str::from_utf8(bytes).ok(),
+            (2, Field::Float(value)) => score = value,
+            (3, Field::Integer(number)) => kind = Kind::numbered(number)?,
+            _ => {}
+        }
+    }
+    Some((Token { text: text?, kind }, score))
+}
+
+/// The last value of an integer or boolean field, or else its default.
+fn integer(fields: &[(u64, Field)], number: u64, default: u64) -> u64 {
+    let found = fields.iter().rev().find_map(|field| match *field {
+        (at, Field::Integer(value)) if at == number => Some(value),
+        _ => None,
+    });
+    found.unwrap_or(default)
+}
