@@ -2,19 +2,11 @@ use half::{bf16, f16};
 use safetensors::Dtype;
 use tempfile::TempDir;
 
-use super::{assert_refused, floats, open, weights};
+use super::{assert_refused, floats, folder, open, weights};
 use crate::model::files::Tokenizer;
 
 const WEIGHTS: &str = "model.safetensors";
 const INDEX: &str = "model.safetensors.index.json";
-
-fn folder(files: &[(&str, &[u8])]) -> TempDir {
-    let folder = TempDir::new().unwrap();
-    for (name, bytes) in [("config.json", &b"{}"[..])].iter().chain(files) {
-        std::fs::write(folder.path().join(name), bytes).unwrap();
-    }
-    folder
-}
 
 #[test]
 fn reads_shards_of_every_float_type() {
@@ -39,6 +31,36 @@ fn reads_shards_of_every_float_type() {
     assert_refused(checkpoint.tensor("a", &[2, 1]), "[1, 2] instead of [2, 1]");
     assert_refused(checkpoint.tensor("mask", &[1, 2]), "type U8");
     assert_refused(checkpoint.tokenizer_json(), "no tokenizer");
+}
+
+#[test]
+fn reads_a_tensor_only_when_it_is_asked_for() {
+    let folder = folder(&[(WEIGHTS, &floats("a", [1.0, 2.0]))]);
+    let checkpoint = open(&folder).unwrap();
+    let path = folder.path().join(WEIGHTS);
+    std::fs::write(&path, floats("a", [3.0, 4.0])).unwrap();
+    assert_eq!(checkpoint.tensor("a", &[1, 2]).unwrap(), [3.0, 4.0]);
+    std::fs::write(&path, "").unwrap();
+    assert_refused(checkpoint.tensor("a", &[1, 2]), "cannot read");
+}
+
+#[test]
+fn generation_ends_at_one_token_or_at_several() {
+    let weights = floats("a", [0.0; 2]);
+    let ends = |file: &str, json: &str| {
+        let folder = folder(&[(WEIGHTS, &weights), (file, json.as_bytes())]);
+        open(folder).map(|checkpoint| checkpoint.generation_end_tokens())
+    };
+    assert!(ends("other.json", "").unwrap().is_empty());
+    let ends = |json| ends("generation_config.json", json);
+    assert_eq!(ends(r#"{"eos_token_id": 2}"#).unwrap(), [2]);
+    assert_eq!(ends(r#"{"eos_token_id": [7, 1]}"#).unwrap(), [7, 1]);
+    for json in ["{}", r#"{"eos_token_id": null}"#] {
+        assert!(ends(json).unwrap().is_empty());
+    }
+    for json in ["{", r#"{"eos_token_id": -1}"#, r#"{"eos_token_id": ["a"]}"#] {
+        assert_refused(ends(json), "generation_config.json is damaged");
+    }
 }
 
 #[test]
@@ -78,8 +100,8 @@ fn says_what_is_wrong_with_a_folder() {
 
 #[test]
 fn says_what_is_wrong_with_a_path() {
-    let folder = folder(&[("model.gguf", b"GGUF")]);
-    assert_refused(open(folder.path().join("model.gguf")), "cut short");
+    let folder = folder(&[(WEIGHTS, &floats("a", [0.0; 2]))]);
+    assert_refused(open(folder.path().join(WEIGHTS)), "name a folder");
     assert_refused(open(folder.path().join("absent")), "no model folder");
     assert_refused(open(TempDir::new().unwrap()), "no config.json");
 }

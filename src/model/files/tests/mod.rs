@@ -1,7 +1,9 @@
-//! Tests on files made here, on a mock hub, and on the real GPT-2.
+//! Tests on files made here, on a mock hub, and on the real GPT-2 and T5.
 
 mod checkpoint;
+mod gguf;
 mod hub;
+mod sentencepiece;
 mod text;
 
 use std::fmt::Debug;
@@ -9,13 +11,30 @@ use std::sync::Arc;
 
 use safetensors::Dtype;
 use safetensors::tensor::TensorView;
+use tempfile::TempDir;
 
-use super::Checkpoint;
+use super::{Checkpoint, Tokenizer};
 use crate::{Error, Observer, Result};
 
+fn quiet() -> Observer {
+    Arc::new(|_| ())
+}
+
 fn open(source: impl AsRef<std::path::Path>) -> Result<Checkpoint> {
-    let observer: Observer = Arc::new(|_| ());
-    Checkpoint::open(source.as_ref().to_str().unwrap(), &|_| Ok(()), &observer)
+    Checkpoint::open(source.as_ref().to_str().unwrap(), &|_| Ok(()), &quiet())
+}
+
+fn tokenizer(source: impl AsRef<std::path::Path>) -> Result<Tokenizer> {
+    Tokenizer::from_json(&open(&source)?.tokenizer_json()?)
+}
+
+/// These files, and an empty `config.json` unless they have one.
+fn folder(files: &[(&str, &[u8])]) -> TempDir {
+    let folder = TempDir::new().unwrap();
+    for (name, bytes) in [("config.json", &b"{}"[..])].iter().chain(files) {
+        std::fs::write(folder.path().join(name), bytes).unwrap();
+    }
+    folder
 }
 
 /// A safetensors file with one tensor of two values.

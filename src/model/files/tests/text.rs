@@ -2,13 +2,18 @@ use std::sync::LazyLock;
 
 use serde_json::{Value, json};
 
-use super::{assert_refused, open};
+use super::{assert_refused, quiet};
+use crate::model::files::source::Source;
+use crate::model::files::vocabulary::TokenizerFiles;
 use crate::model::files::{TextStream, Tokenizer};
 
-static GPT2: LazyLock<Tokenizer> = LazyLock::new(|| {
-    let checkpoint = open("openai-community/gpt2").unwrap();
-    Tokenizer::from_json(&checkpoint.tokenizer_json().unwrap()).unwrap()
-});
+static GPT2: LazyLock<Tokenizer> = LazyLock::new(|| from_hub("openai-community/gpt2"));
+
+/// Downloads no weights.
+fn from_hub(model: &str) -> Tokenizer {
+    let files = TokenizerFiles::find(&Source::open(model, &quiet()).unwrap());
+    Tokenizer::from_json(&files.unwrap().unwrap().to_json().unwrap()).unwrap()
+}
 
 fn bpe(vocabulary: Value) -> Value {
     json!({"model": {"type": "BPE", "vocab": vocabulary, "merges": []}})
@@ -106,6 +111,25 @@ fn sentencepiece_tokens_keep_their_spaces_and_bytes() {
     ]});
     let (parts, _) = stream(&parse(&json), &[0, 1, 2, 3, 99, 0], &[]);
     assert_eq!(parts, ["a", "b", "", "é", "", " a", ""]);
+
+    let mut continued = TextStream::new(parse(&json), &[]).after(1);
+    assert_eq!(continued.push(0).unwrap(), " a");
+    assert_eq!(parse(&json).bytes(0).unwrap(), b" a");
+}
+
+#[test]
+fn t5_ends_its_input_and_streams_its_output() {
+    for model in ["google/flan-t5-small", "google-t5/t5-small"] {
+        let t5 = from_hub(model);
+        assert_eq!(t5.encode("Hello world").unwrap(), [8774, 296, 1]);
+        assert_eq!(t5.encode_with("Hello world", false).unwrap(), [8774, 296]);
+        let mut continued = TextStream::new(t5.clone(), &[]).after(8774);
+        assert_eq!(continued.push(296).unwrap(), " world");
+        for text in ["Das Haus ist schön, oder?", "a xylophone: 3.14 (été)"] {
+            let tokens = t5.encode_with(text, false).unwrap();
+            assert_eq!(stream(&t5, &tokens, &[]).0.concat(), text);
+        }
+    }
 }
 
 #[test]
