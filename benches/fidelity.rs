@@ -1,12 +1,17 @@
-//! Holds the secure GPT-2 to float32 on every reference case and on awkward texts, and prints how
-//! far it strays. It takes about a quarter of an hour, so the tests run only a part of it.
+//! Holds a secure model to float32 on every reference case and on awkward texts, and prints how far
+//! it strays. A model takes up to a quarter of an hour, so the tests run only a part of this.
+//!
+//! The argument is `gpt2`, which is the default, `flan-t5`, or the path of SmolLM2's GGUF file.
 
 #![allow(clippy::unwrap_used)]
 
 #[path = "../tests/common/mod.rs"]
 mod common;
 
-use common::fidelity::{DISTILGPT2, Fidelity, GPT2, GPT2_VOCABULARY, gpt2_cases, gpt2_folder};
+use common::fidelity::{
+    Case, DISTILGPT2, FLAN_T5, Fidelity, GPT2, GPT2_VOCABULARY, checked, flan_t5_cases, gpt2_cases,
+    gpt2_folder, smollm2_cases,
+};
 use common::reference::Reference;
 use common::{LEVELS, connect, generate, request, serve};
 use post_runtime::{Client, Disclosure};
@@ -15,6 +20,34 @@ use post_runtime::{Client, Disclosure};
 static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 
 fn main() {
+    let mut arguments = std::env::args().skip(1);
+    match arguments.find(|word| !word.starts_with('-')).as_deref() {
+        None | Some("gpt2") => gpt2(),
+        Some("flan-t5") => other(FLAN_T5, "google/flan-t5-small", &flan_t5_cases()),
+        Some(path) => other(path, path, &smollm2_cases()),
+    }
+}
+
+fn other(model: &str, drafter: &str, cases: &[Case]) {
+    let mut client = connect(&serve(model, Disclosure::Rows, None), drafter, 4);
+    let mut fidelity = Fidelity::default();
+    cases
+        .iter()
+        .for_each(|case| fidelity.run_case(&mut client, case));
+    report("reference cases, the 20 likeliest tokens", &fidelity);
+    drop(client);
+
+    let prompts = cases.iter().map(|case| case.prompt.clone()).collect();
+    // Only GPT-2's tokenizer is sure to make a token of a newline.
+    let awkward = awkward_prompts().map(|(name, prompt)| (name, vec![prompt + "."]));
+    for (name, prompts) in [("reference prompts", prompts)].into_iter().chain(awkward) {
+        let report = checked(model, &prompts);
+        println!("{name}: {}", report.to_string().lines().last().unwrap());
+        report.verdict().unwrap();
+    }
+}
+
+fn gpt2() {
     for level in LEVELS.into_iter().rev() {
         let address = serve(GPT2, level, None);
         let reference = Reference::load(gpt2_folder());
@@ -43,10 +76,6 @@ fn main() {
 }
 
 fn awkward_prompts() -> [(&'static str, String); 5] {
-    let tokenizer = tokenizer();
-    let source = tokenizer
-        .encode(include_str!("long_prompt.txt"), false)
-        .unwrap();
     [
         ("other scripts", "Η διάγνωση: مرحبا, ありがとう".into()),
         (
@@ -55,10 +84,7 @@ fn awkward_prompts() -> [(&'static str, String); 5] {
         ),
         ("a long repeat", " ha".repeat(48)),
         ("newlines", "\n".repeat(40)),
-        (
-            "500 tokens",
-            tokenizer.decode(&source.get_ids()[..500], false).unwrap(),
-        ),
+        ("a long text", include_str!("long_prompt.txt").into()),
     ]
 }
 

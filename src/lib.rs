@@ -27,7 +27,7 @@ pub use api::{Client, ClientOptions, Limits, Monitor, Server, ServerOptions};
 #[cfg(feature = "kernels")]
 #[doc(hidden)]
 pub use bench::kernels::kernels;
-pub use bench::{BenchOptions, Experiment, Report, bench};
+pub use bench::{BenchOptions, BlockFamily, Experiment, ModelReport, Report, bench};
 pub use error::{Error, Result};
 #[doc(hidden)]
 pub use gateway::sandbox_main;

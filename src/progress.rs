@@ -26,11 +26,11 @@ pub enum Progress {
     },
     /// Key and OT set-up began.
     Setup,
-    /// A pass over a long prompt ended.
+    /// Part of a prompt is read.
     Prompt {
-        /// Passes so far.
+        /// Parts so far.
         done: usize,
-        /// Passes in all.
+        /// Parts in all.
         total: usize,
     },
     /// Part of a benchmark is done.

@@ -199,19 +199,6 @@ fn requests_that_the_model_cannot_serve_are_refused() {
         2,
         &["25", "24 tokens"],
     );
-    assert_fails(
-        &run(&[
-            "--prompt",
-            "a",
-            "--private-model",
-            model.path(),
-            "--draft-length",
-            "2",
-        ]),
-        2,
-        &["no known drafter"],
-    );
-
     let reversed = Tiny {
         letters: Tiny::default().letters.chars().rev().collect(),
         ..Tiny::default()
@@ -267,8 +254,8 @@ fn bad_models_are_refused_by_cause() {
             &["h.1.ln_2.bias"],
         ),
         (
-            scaled("wpe.weight", 200.0),
-            &["out of fixed-point range", "wpe"],
+            tiny.save_edited(|_, tensors| tensors.get_mut("wpe.weight").unwrap().1[900] = 1e9),
+            &["out of fixed-point range"],
         ),
         (
             scaled("h.0.attn.c_attn.weight", 30.0),

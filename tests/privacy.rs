@@ -10,6 +10,7 @@ use std::net::{Shutdown, TcpListener, TcpStream};
 use std::thread::{self, JoinHandle};
 
 use common::tiny::{Saved, Tiny};
+use common::variants::Variant;
 use common::{LEVELS, connect, connect_with, generate, request, serve};
 use post_runtime::{Completion, Disclosure, Request, Trace};
 
@@ -63,12 +64,30 @@ fn tap(server: String) -> (String, JoinHandle<[Vec<u8>; 2]>) {
 
 #[test]
 fn requests_of_one_shape_give_the_server_one_trace() {
-    // The second text runs into the end of the context, so that its last drafts are dummies.
+    // One text runs into the end of the context, so that its last drafts are dummies.
     let tiny = Tiny {
         context: 23,
         ..Tiny::default()
     };
-    let (model, poor) = (tiny.save(), tiny.other().save());
+    check_traces(&tiny.save(), &tiny.other().save());
+}
+
+#[test]
+fn so_do_they_with_rotary_positions_and_a_window() {
+    let model = Variant::named("mistral-window").with("max_position_embeddings", 23);
+    check_traces(&model.save(), &Variant::named("llama-biases").save());
+}
+
+#[test]
+fn so_do_they_with_an_encoder_and_a_bias_on_positions() {
+    check_traces(
+        &Variant::named("t5-gated").save(),
+        &Variant::named("t5").save(),
+    );
+}
+
+/// The prompts differ in length, and the model drafts for itself or a `poor` drafter does.
+fn check_traces(model: &Saved, poor: &Saved) {
     for (level, length, temperatures) in [
         (LEVELS[0], "6/4", [0.0, 0.0]),
         (LEVELS[1], "6/4", [1.0, 0.0]),
@@ -76,12 +95,12 @@ fn requests_of_one_shape_give_the_server_one_trace() {
         (LEVELS[0], "4", [0.3, 1.7]),
         (LEVELS[1], "4", [0.0, 1.0]),
     ] {
-        let [mut lucky, mut unlucky] = [request("abcdefghijklmnop", 99), request("xwvutsrqp", 1)];
+        let [mut lucky, mut unlucky] = [request("abcdefghijklmnop", 7), request("xwvutsrqp", 1)];
         (lucky.temperature, unlucky.temperature) = temperatures.into();
         (lucky.seed, unlucky.seed) = (Some(1), Some(2));
-        let (first, first_trace) = traced(&model, level, &model, length, &lucky);
+        let (first, first_trace) = traced(model, level, model, length, &lucky);
         let (second, second_trace) = loop {
-            let (completion, trace) = traced(&model, level, &poor, length, &unlucky);
+            let (completion, trace) = traced(model, level, poor, length, &unlucky);
             if completion.steps >= first.steps {
                 break (completion, trace);
             }

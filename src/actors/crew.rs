@@ -15,7 +15,7 @@ use crate::gpu::Device;
 use crate::model::{Circuit, PrivateModel, SecureModel};
 use crate::mpc::Party;
 use crate::net::{Connection, Lanes, Role, Switch, Trace};
-use crate::speculate::{Disclosure, DraftModel, usable_context};
+use crate::speculate::{Disclosure, DraftModel};
 use crate::supply::{self, Deliveries, HeWorks, OtWorks, Stock};
 use crate::{Error, Result};
 
@@ -24,7 +24,7 @@ pub enum Side {
     Client {
         circuit: Arc<Circuit>,
         device: Arc<dyn Device>,
-        drafter: Option<DraftModel>,
+        drafter: DraftModel,
     },
     Server(Arc<PrivateModel>),
 }
@@ -34,6 +34,7 @@ pub enum Side {
 pub struct Crew {
     pub(super) level: Disclosure,
     pub(super) context: usize,
+    pub(super) has_encoder: bool,
     pub(super) switch: Switch,
     pub(super) link: Addr<Link>,
     pub(super) ot_supplier: Addr<Supplier<OtWorks>>,
@@ -106,13 +107,11 @@ impl Crew {
             seed,
             trace.clone(),
         )?));
-        let (vocabulary, context) = (
-            circuit.architecture.vocabulary(),
-            usable_context(&circuit.architecture),
-        );
+        let architecture = &hello.architecture;
         Ok(Self {
             level: hello.disclosure,
             context: hello.context(),
+            has_encoder: architecture.has_encoder(),
             switch,
             link: start_blocking(Link::new(connection, lanes.control, role, trace)),
             ot_supplier,
@@ -122,7 +121,7 @@ impl Crew {
                 party.clone(),
             )),
             sampler: start_blocking(SecureSampler::new(hello.disclosure, circuit, party)),
-            drafter: drafter.map(|model| start_blocking(Drafter::new(model, vocabulary, context))),
+            drafter: drafter.map(|model| start_blocking(Drafter::new(model, architecture.clone()))),
         })
     }
 }

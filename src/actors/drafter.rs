@@ -4,32 +4,31 @@ use std::ops::Range;
 
 use actix::{Actor, Handler, Message, SyncContext};
 
-use crate::model::Rows;
+use crate::model::{Architecture, Feed};
 use crate::speculate::{Draft, DraftModel, Drafting, Layout, Sampling, quietly_on_slots};
 use crate::{Error, Result};
 
 /// Drafts tokens, and says what each row of a secure pass holds. It runs on the client only.
 pub struct Drafter {
-    /// There is none if γ is 0.
-    model: Option<DraftModel>,
-    /// The private model's tokens and positions.
-    vocabulary: usize,
-    context: usize,
+    model: DraftModel,
+    /// The private model's.
+    architecture: Architecture,
     request: Option<Drafting>,
 }
 
-/// Asks for the drafts that follow `text`. A request's first `text` is its prompt.
+/// Asks for the drafts that follow `text`. A request's first `text` fills its first slots.
 #[derive(Message)]
 #[rtype("Result<Vec<Draft>>")]
 pub struct Propose {
     pub text: Vec<u32>,
+    pub prompt_len: usize,
     pub layout: Layout,
     pub sampling: Sampling,
 }
 
 /// Asks for the secret inputs of a pass over these slots.
 #[derive(Message)]
-#[rtype("Result<Rows>")]
+#[rtype("Result<Feed>")]
 pub struct Describe(pub Range<usize>);
 
 /// Begins a request on the kept slots, which hold the first `shared` tokens of its prompt.
@@ -47,11 +46,10 @@ pub struct Continue {
 pub struct Forget;
 
 impl Drafter {
-    pub fn new(model: Option<DraftModel>, vocabulary: usize, context: usize) -> Self {
+    pub fn new(model: DraftModel, architecture: Architecture) -> Self {
         Self {
             model,
-            vocabulary,
-            context,
+            architecture,
             request: None,
         }
     }
@@ -68,34 +66,36 @@ impl Handler<Propose> for Drafter {
         &mut self,
         Propose {
             text,
+            prompt_len,
             layout,
             sampling,
         }: Propose,
         _: &mut Self::Context,
     ) -> Self::Result {
         let start = || {
+            let parts = text.split_at(prompt_len).into();
             Drafting::new(
                 self.model.clone(),
-                self.vocabulary,
-                &text,
-                layout.prompt_rows,
+                &self.architecture,
+                parts,
+                layout.padding(),
             )
         };
         let request = self.request.get_or_insert_with(start);
-        quietly_on_slots(|| request.follow(&text));
+        quietly_on_slots(|| request.follow(&text))?;
         request.draft(layout.shape, &sampling)
     }
 }
 
 impl Handler<Describe> for Drafter {
-    type Result = Result<Rows>;
+    type Result = Result<Feed>;
 
-    fn handle(&mut self, Describe(slots): Describe, _: &mut Self::Context) -> Result<Rows> {
+    fn handle(&mut self, Describe(slots): Describe, _: &mut Self::Context) -> Result<Feed> {
         let request = self.request.as_ref().ok_or_else(|| {
             Error::System("a pass began before its drafts; please report this".into())
         })?;
         Ok(quietly_on_slots(|| {
-            request.slots().rows(slots, self.vocabulary, self.context)
+            request.slots().feed(slots, &self.architecture)
         }))
     }
 }

@@ -31,7 +31,11 @@ pub struct Forward {
     pub verifier: Verifier,
     /// The client's.
     pub inputs: Option<Inputs>,
+    pub report: Report,
 }
+
+/// Hears how many stages of a pass are done, and of how many, while its encoder runs.
+pub type Report = Box<dyn Fn(usize, usize) + Send>;
 
 /// Begins a request on a cache of this many slots: all that were kept, or none.
 #[derive(Message)]
@@ -105,6 +109,7 @@ impl Handler<Forward> for SecureForward {
             next,
             verifier,
             inputs,
+            report,
         }: Forward,
         _: &mut Self::Context,
     ) -> Self::Result {
@@ -118,7 +123,7 @@ impl Handler<Forward> for SecureForward {
         let party = self.party.lock();
         party.set_step(step);
         party.stock().expect(ahead);
-        self.model.forward(&party, pass, inputs.as_ref())
+        self.model.forward(&party, pass, inputs.as_ref(), &report)
     }
 }
 
@@ -153,7 +158,9 @@ impl Handler<Restock> for SecureForward {
     type Result = Result<()>;
 
     fn handle(&mut self, _: Restock, _: &mut Self::Context) -> Result<()> {
-        if let Some(pass) = Layout::standby_pass(self.model.slots()) {
+        if let Some(pass) =
+            Layout::standby_pass(self.model.slots(), &self.model.circuit.architecture)
+        {
             let demands = self.demands(pass)?;
             self.party.lock().stock().stand_by(demands);
         }

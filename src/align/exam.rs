@@ -63,7 +63,7 @@ impl Exam {
         let queries: Vec<Query> = prompts.iter().zip(1..).map(query).collect::<Result<_>>()?;
         let reference = Reference {
             vocabulary: self.teacher.architecture.vocabulary(),
-            head: self.teacher.head()?,
+            head: self.teacher.head(),
         };
         let (mut all, mut done) = (vec![Scores::default(); self.drafters.len()], 0);
         while done < queries.len() {

@@ -4,11 +4,10 @@ use candle_core::Tensor;
 use rayon::prelude::*;
 
 use crate::Result;
-use crate::model::Slots;
 use crate::model::plain::{Position, Query, Reply, softmax_in_place, with_values};
+use crate::model::{Architecture, Slots};
 
 /// Prompts with their answers. The answers to a prompt share its slots.
-#[derive(Default)]
 pub struct Lesson {
     pub slots: Slots,
     /// For each position, the slot that predicts it.
@@ -34,13 +33,22 @@ pub struct Reference {
 }
 
 impl Lesson {
+    pub fn new(architecture: &Architecture) -> Self {
+        Self {
+            slots: Slots::new(architecture),
+            predicting: Vec::new(),
+            positions: Vec::new(),
+            features: Vec::new(),
+        }
+    }
+
     pub fn push(&mut self, query: &Query, reply: &Reply) -> Result<()> {
-        let prompt = self.slots.push_text(&query.prompt).unwrap_or_default();
+        let prompt = self.slots.push_prompt(&query.prompt);
         for answer in &reply.answers {
             let mut slot = prompt;
             self.predicting.push(slot);
             for position in &answer[..answer.len() - 1] {
-                slot = self.slots.push(position.token, Some(slot));
+                slot = self.slots.push(position.token, slot);
                 self.predicting.push(slot);
             }
             self.positions.extend_from_slice(answer);

@@ -57,7 +57,7 @@ pub fn align(options: &AlignOptions, observer: &Observer) -> Result<Alignment> {
     let (store, vocabulary) = (Store::open(&work)?, teacher.architecture.vocabulary());
     let shelf = store.shelf(teacher.identity.clone(), vocabulary);
     let collection = collect::collect(&plan, &mut teacher, &shelf, observer)?;
-    let (private_model, head) = (teacher.name.clone(), teacher.head()?);
+    let (private_model, head) = (teacher.name.clone(), teacher.head());
     // This frees the private model's memory, or the place on its server.
     drop(teacher);
 
@@ -78,7 +78,7 @@ pub fn align(options: &AlignOptions, observer: &Observer) -> Result<Alignment> {
     let has_improved = state.history.best > 0;
     if has_improved {
         destination.publish(|folder| {
-            drafter.save(&given.with_parameters(&state.best).parameters(), folder)?;
+            drafter.save(given.with_parameters(&state.best).parameters(), folder)?;
             record.write(folder)
         })?;
     }

@@ -24,10 +24,10 @@ pub fn score(
 ) -> Result<Scores> {
     let mut scores = Scores::default();
     for ((query, reply), done) in answered.iter().zip(1..) {
-        let mut lesson = Lesson::default();
+        let mut lesson = Lesson::new(&drafter.architecture);
         lesson.push(query, reply)?;
         let features = drafter.features(&lesson.slots, &lesson.predicting)?;
-        let logits = features.matmul(&drafter.head()?.t()?)?;
+        let logits = features.matmul(&drafter.head().t()?)?;
 
         let answers = reply.answers.iter().zip(&query.temperatures);
         let mut rows: Vec<(bool, f64)> = answers

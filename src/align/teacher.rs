@@ -65,20 +65,14 @@ impl Teacher {
                 "the private model has no known drafter; name one with --public-model".into(),
             )
         })?;
-        let drafter = Model::open(name, observer)?;
-        if !drafter.tokenizer.same_tokens(&self.tokenizer) {
-            return Err(Error::Input(format!(
-                "the drafter {name} has other tokens than the private model; name one with the same tokenizer"
-            )));
-        }
-        Ok(drafter)
+        Model::open_drafter(name, &self.architecture, &self.tokenizer, observer)
     }
 
     /// The private model's head, which makes whole distributions of the features in its replies.
-    pub fn head(&self) -> Result<Option<Tensor>> {
+    pub fn head(&self) -> Option<Tensor> {
         match &self.route {
-            Route::Owner(model) => model.head().cloned().map(Some),
-            Route::Queries(_) => Ok(None),
+            Route::Owner(model) => Some(model.head().clone()),
+            Route::Queries(_) => None,
         }
     }
 

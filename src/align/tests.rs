@@ -13,19 +13,15 @@ use super::trainee::Trainee;
 use super::{loss, stored};
 use crate::api::Inquirer;
 use crate::model::plain::{Position, Query, likeliest};
-use crate::model::{Model, PlainCache, PlainModel, Slots};
+use crate::model::tests::open;
+use crate::model::tests::tiny::Tiny;
+use crate::model::tests::variants::Variant;
+use crate::model::{Padding, PlainCache, PlainModel, Slots};
 use crate::speculate::softmax;
 use crate::{ClientOptions, Observer, Server, ServerOptions};
 
-#[allow(dead_code, clippy::duplicate_mod)]
-#[path = "../../tests/common/tiny.rs"]
-mod tiny;
-
-use tiny::Tiny;
-
 fn load(tiny: &Tiny) -> PlainModel {
-    let (saved, quiet) = (tiny.save(), Arc::new(|_| {}) as Observer);
-    PlainModel::load(&Model::open(saved.path(), &quiet).unwrap(), &quiet).unwrap()
+    open(tiny.save().path()).1
 }
 
 fn query(prompt: &[u32], temperatures: &[f32], max_tokens: usize) -> Query {
@@ -38,25 +34,34 @@ fn query(prompt: &[u32], temperatures: &[f32], max_tokens: usize) -> Query {
     }
 }
 
-/// The distribution after `text`, by the pass that drafts.
-fn next(model: &PlainModel, text: &[u32]) -> Vec<f64> {
-    let mut slots = Slots::default();
-    slots.push_text(text);
+/// The distribution after `text`, which starts with a prompt this long, by the pass that drafts.
+fn next(model: &PlainModel, text: &[u32], prompt: usize) -> Vec<f64> {
+    let mut slots = Slots::new(&model.architecture);
+    slots.push_text(&text[..prompt], &text[prompt..], Padding::default());
     let logits = model.forward(&mut PlainCache::default(), &slots, 1);
     softmax(&logits.unwrap().concat(), 1.0)
 }
 
 #[test]
 fn a_batch_answers_as_one_text_at_a_time_does() {
-    let mut tiny = Tiny {
+    let tiny = |end_token| Tiny {
         width: 40,
+        end_token,
         ..Tiny::default()
     };
+    check_answers(|end_token| load(&tiny(end_token)));
+    for name in ["llama-grouped", "t5-uneven"] {
+        let variant = |end_token| Variant::named(name).with("eos_token_id", end_token);
+        check_answers(|end_token| open(variant(end_token).save().path()).1);
+    }
+}
+
+fn check_answers(ending_with: impl Fn(Option<u32>) -> PlainModel) {
     let prompts: [&[u32]; 3] = [&[1, 2, 3], &[4], &[9, 8, 7, 6, 0]];
     let queries = prompts.map(|prompt| query(prompt, &[0.0, 0.5, 1.0, 1.0], 20));
-    let endless = load(&tiny).answer(&queries, &|_| Ok(())).unwrap();
-    tiny.end_token = Some(endless[0].answers[3][10].token);
-    let (model, end) = (load(&tiny), tiny.end_token.as_ref());
+    let endless = ending_with(None).answer(&queries, &|_| Ok(())).unwrap();
+    let end_token = Some(endless[0].answers[3][10].token);
+    let (model, end) = (ending_with(end_token), end_token.as_ref());
     let replies = model.answer(&queries, &|_| Ok(())).unwrap();
     let mut lengths = BTreeSet::new();
     for (query, reply) in queries.iter().zip(&replies) {
@@ -65,7 +70,7 @@ fn a_batch_answers_as_one_text_at_a_time_does() {
             let mut text = query.prompt.clone();
             for position in answer {
                 assert!(text[query.prompt.len()..].last() != end);
-                let p = next(&model, &text);
+                let p = next(&model, &text, query.prompt.len());
                 let drawn = (position.token, position.probability);
                 for &(token, probability) in position.top.iter().chain([&drawn]) {
                     assert!((p[token as usize] - f64::from(probability)).abs() < 1e-4);
@@ -97,17 +102,30 @@ fn sampled_answers_follow_the_distribution() {
             counts[answer[0].token as usize] += 1.0;
         }
     }
-    for (count, p) in counts.iter().zip(next(&model, &[1, 2])) {
+    for (count, p) in counts.iter().zip(next(&model, &[1, 2], 2)) {
         assert!((count - 4096.0 * p).abs() < 4.0 * (4096.0 * p).sqrt() + 1.0);
     }
 }
 
 #[test]
 fn every_parameter_gets_the_gradient_that_finite_differences_give() {
-    let tiny = Tiny::default();
-    let (private, given) = (load(&tiny), load(&Tiny { seed: 2, ..tiny }));
+    let [private, given] = [1, 2].map(|seed| {
+        load(&Tiny {
+            seed,
+            ..Tiny::default()
+        })
+    });
+    // Embeddings, two blocks of six layers with a bias each, and the last norm.
+    check_gradients(&private, &given, 2 + 2 * 12 + 2);
+    let named = |name| open(Variant::named(name).save().path()).1;
+    check_gradients(&named("llama"), &named("llama-grouped"), 1 + 2 * 9 + 1);
+    // Each side has two blocks and a last norm.
+    check_gradients(&named("t5"), &named("t5-gated"), 2 + 2 * (9 + 14) + 2);
+}
+
+fn check_gradients(private: &PlainModel, given: &PlainModel, parameters: usize) {
     let queries = [query(&[1, 2, 3], &[0.0, 1.0], 4), query(&[4], &[1.0], 5)];
-    let mut lesson = Lesson::default();
+    let mut lesson = Lesson::new(&given.architecture);
     for (query, reply) in queries
         .iter()
         .zip(private.answer(&queries, &|_| Ok(())).unwrap())
@@ -116,23 +134,23 @@ fn every_parameter_gets_the_gradient_that_finite_differences_give() {
     }
     let reference = Reference {
         vocabulary: 24,
-        head: Some(private.head().unwrap().clone()),
+        head: Some(private.head().clone()),
     };
-    let trainee = Trainee::new(&given, |_| true).unwrap();
+    let trainee = Trainee::new(given, |_| true).unwrap();
     let gradients = trainee.gradients(&lesson, &reference, |pair, row| {
         loss::gradient(pair, 1.0, row)
     });
 
     let loss = || {
         let at = |&slot: &usize| {
-            let [p, q] =
-                [&private, &trainee.model].map(|model| next(model, &lesson.slots.text(slot)));
+            let text = lesson.slots.text(slot);
+            let prompt = if text[0] == 1 { 3 } else { 1 };
+            let [p, q] = [private, &trainee.model].map(|model| next(model, &text, prompt));
             p.iter().zip(q).map(|(p, q)| -p * q.ln()).sum::<f64>()
         };
         lesson.predicting.iter().map(at).sum::<f64>()
     };
-    // Embeddings, two blocks of six layers with a bias each, and the last norm.
-    assert_eq!(trainee.variables.len(), 2 + 2 * 12 + 2);
+    assert_eq!(trainee.variables.len(), parameters);
     for ((name, variable), gradient) in trainee.variables.iter().zip(gradients.unwrap()) {
         let gradient = values(&gradient);
         let length = gradient
@@ -154,9 +172,9 @@ fn every_parameter_gets_the_gradient_that_finite_differences_give() {
                 edit(variable, add).unwrap();
                 loss()
             };
-            let [above, below, _] = [0.005, -0.01, 0.005].map(shift);
+            let [above, below, _] = [0.002, -0.004, 0.002].map(shift);
             let slope: f32 = gradient.iter().zip(&direction).map(|(g, d)| g * d).sum();
-            let error = ((above - below) as f32 / 0.01 - slope).abs();
+            let error = ((above - below) as f32 / 0.004 - slope).abs();
             assert!(error < 0.003 * length + 0.003, "{name}: {error} in {slope}");
         }
     }

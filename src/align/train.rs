@@ -52,7 +52,7 @@ impl Training<'_> {
         }
         let steps = self.steps();
         let sample = steps[..SAMPLE_STEPS.min(steps.len())].concat();
-        let whitening = Whitening::new(given, &self.lesson(&sample)?.slots)?;
+        let whitening = Whitening::new(given, &self.lesson(given, &sample)?.slots)?;
         let interval = steps.len().div_ceil(MEASUREMENTS).min(LONGEST_INTERVAL);
         while let Some(queries) = steps.get(state.history.steps) {
             self.report("training", state.history.steps, steps.len());
@@ -72,8 +72,8 @@ impl Training<'_> {
         self.reference.head.is_some() && !self.options.top_k_only
     }
 
-    fn lesson(&self, queries: &[usize]) -> Result<Lesson> {
-        let mut lesson = Lesson::default();
+    fn lesson(&self, model: &PlainModel, queries: &[usize]) -> Result<Lesson> {
+        let mut lesson = Lesson::new(&model.architecture);
         for (query, _) in queries.iter().map(|&at| &self.queries[at]) {
             lesson.push(query, &self.shelf.get(query)?)?;
         }
@@ -87,7 +87,7 @@ impl Training<'_> {
         whitening: &Whitening,
         steps: usize,
     ) -> Result<()> {
-        let lesson = self.lesson(queries)?;
+        let lesson = self.lesson(&state.trainee.model, queries)?;
         let mut reference = self.reference.clone();
         reference.head.take_if(|_| !self.is_whole());
         let weight = (lesson.positions.len() as f32).recip();

@@ -21,10 +21,10 @@ impl Trainee {
     pub fn new(given: &PlainModel, chosen: impl Fn(&str) -> bool) -> Result<Self> {
         let (mut variables, mut views) = (Parameters::new(), Parameters::new());
         for (name, tensor) in given.parameters() {
-            if chosen(&name) {
-                let variable = Var::from_tensor(&tensor)?;
+            if chosen(name) && !given.is_score_bias(name) {
+                let variable = Var::from_tensor(tensor)?;
                 views.insert(name.clone(), variable.as_detached_tensor());
-                variables.insert(name, variable.into_inner());
+                variables.insert(name.clone(), variable.into_inner());
             }
         }
         Ok(Self {
@@ -42,7 +42,7 @@ impl Trainee {
         loss: impl Fn(Pair, &mut [f32]) + Sync,
     ) -> Result<Vec<Tensor>> {
         let features = self.tracked.features(&lesson.slots, &lesson.predicting)?;
-        let (head, fixed_head) = (self.tracked.head()?, self.model.head()?);
+        let (head, fixed_head) = (self.tracked.head(), self.model.head());
         let logits = features.detach().matmul(&fixed_head.t()?)?;
         let mut at_logits = vec![0.0; logits.elem_count()];
         let rows = at_logits.par_chunks_mut(logits.dim(1)?);

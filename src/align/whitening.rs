@@ -4,7 +4,7 @@
 //! long enough to teach the others throws the model off along these. So gradients and steps are
 //! both shrunk along them, which is Adam on a layer whose inputs have been whitened.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, HashMap};
 
 use candle_core::{Device, Tensor};
 
@@ -19,23 +19,40 @@ const SHARE: usize = 4;
 /// Rounds of subspace iteration. The directions need not be exact.
 const ROUNDS: usize = 4;
 
-/// For each matrix, the two factors of what is taken off a gradient or a step.
-pub struct Whitening(BTreeMap<String, [Tensor; 2]>);
+pub struct Whitening {
+    /// For each matrix, the two factors of what is taken off a gradient or a step.
+    factors: BTreeMap<String, [Tensor; 2]>,
+    /// Whether the matrices have a row for each output.
+    transposed: bool,
+}
 
 impl Whitening {
     /// Goes by the inputs that `model`'s matrices get on `slots`.
     pub fn new(model: &PlainModel, slots: &Slots) -> Result<Self> {
-        let inputs = model.matrix_inputs(slots)?.into_iter();
-        let factors = inputs.map(|(name, inputs)| Ok((name, factors(&inputs)?)));
-        factors.collect::<Result<_>>().map(Self)
+        let (mut by_name, mut by_inputs) = (BTreeMap::new(), HashMap::new());
+        for (name, inputs) in model.matrix_inputs(slots)? {
+            let known = by_inputs.get(&inputs.id()).cloned();
+            let factors = known.map_or_else(|| factors(&inputs), Ok)?;
+            by_inputs.insert(inputs.id(), factors.clone());
+            by_name.insert(name, factors);
+        }
+        Ok(Self {
+            factors: by_name,
+            transposed: model.is_transposed(),
+        })
     }
 
     /// Shrinks a gradient or a step of the parameter `name`, if that is a matrix.
     pub fn apply(&self, name: &str, change: Tensor) -> Result<Tensor> {
-        let Some([left, right]) = self.0.get(name) else {
+        let Some([left, right]) = self.factors.get(name) else {
             return Ok(change);
         };
-        Ok((&change - left.matmul(&right.matmul(&change)?)?)?)
+        // The factors' product is symmetric.
+        let cut = match self.transposed {
+            true => change.matmul(left)?.matmul(right)?,
+            false => left.matmul(&right.matmul(&change)?)?,
+        };
+        Ok((&change - cut)?)
     }
 }
 
@@ -102,12 +119,24 @@ mod tests {
             rows[at][(at + 5) % 12] = strength;
         }
         let inputs = Tensor::new(rows, &Device::Cpu).unwrap();
-        let whitening = Whitening([("matrix".into(), factors(&inputs).unwrap())].into());
-        let evened = whitening.apply("matrix", inputs.t().unwrap()).unwrap();
-        let squares = evened.sqr().unwrap().sum(0).unwrap();
-        for (at, square) in squares.to_vec1::<f32>().unwrap().into_iter().enumerate() {
-            let expected = if at < 3 { 10.0 } else { 1.0 };
-            assert!((square.sqrt() - expected).abs() < 0.01, "{at}: {square}");
+        for transposed in [false, true] {
+            let factors = [("matrix".into(), factors(&inputs).unwrap())].into();
+            let change = if transposed {
+                inputs.clone()
+            } else {
+                inputs.t().unwrap()
+            };
+            let evened = Whitening {
+                factors,
+                transposed,
+            }
+            .apply("matrix", change)
+            .unwrap();
+            let squares = evened.sqr().unwrap().sum(usize::from(transposed)).unwrap();
+            for (at, square) in squares.to_vec1::<f32>().unwrap().into_iter().enumerate() {
+                let expected = if at < 3 { 10.0 } else { 1.0 };
+                assert!((square.sqrt() - expected).abs() < 0.01, "{at}: {square}");
+            }
         }
     }
 }

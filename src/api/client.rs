@@ -20,7 +20,7 @@ use super::policy::Policy;
 use super::server::check_limit;
 use crate::actors::{Hello, Side, control};
 use crate::gpu::GpuOptions;
-use crate::net::{ClientAccess, Role, Switch, TIMEOUTS, Traffic};
+use crate::net::{ClientAccess, Lane, Role, Switch, TIMEOUTS, Traffic};
 use crate::speculate::{DraftModel, MAX_PADDING};
 use crate::{
     Bytes, Completion, DraftLength, Error, Network, Observer, Progress, Request, Result, Trace,
@@ -40,7 +40,8 @@ pub struct ClientOptions {
     pub public_model: Option<String>,
     /// What each step drafts. A chain of 0 is standard secure decoding, and needs no drafter.
     pub draft_length: DraftLength,
-    /// Whether drafts are also copied from the context, where the text repeats itself.
+    /// Whether drafts are also copied from the context, where the text repeats itself. With no
+    /// drafter at hand, they all are.
     pub copying: bool,
     /// The server sees the prompt's length rounded up to a multiple of this.
     pub pad_to: usize,
@@ -65,6 +66,8 @@ pub struct Client {
     options: ClientOptions,
     observer: Observer,
     offer: Arc<Offer>,
+    /// Whether it drafts with no model.
+    only_copies: bool,
     switch: Switch,
     /// The traffic that has been accounted for.
     metered: Traffic,
@@ -99,25 +102,21 @@ impl Client {
                 hello.max_step_rows,
             )
         })?;
-        let drafter = offer.policy.needs_drafter().then(|| {
-            let name = match &options.public_model {
-                Some(name) => Some(name.clone()),
-                None => servers_drafter(&hello, &mut lanes.control, observer)?,
-            };
-            let name = name.ok_or_else(|| {
-                Error::Input("the private model has no known drafter; name one with --public-model, or use --draft-length 0".into())
-            })?;
-            DraftModel::load(&name, &offer.tokenizer, observer).map(|model| model.with_copying(options.copying))
-        });
+        let drafter = match offer.policy.needs_drafter() {
+            true => options.drafter(&hello, &offer, &mut lanes.control, observer)?,
+            false => DraftModel::default(),
+        };
+        let only_copies = drafter.only_copies();
         let side = Side::Client {
             circuit: offer.circuit.clone(),
             device,
-            drafter: drafter.transpose()?,
+            drafter,
         };
         Ok(Self {
             address: address.into(),
             observer: observer.clone(),
             offer: offer.into(),
+            only_copies,
             switch: connection.switch(),
             metered: Traffic::default(),
             backstage: Backstage::start(side, hello, connection, lanes, options.trace.clone())?,
@@ -227,6 +226,31 @@ impl ClientOptions {
         }
         check_limit("seconds of silence", self.timeout.as_secs(), TIMEOUTS)?;
         check_limit("reconnections", self.reconnects as u64, 0..=MAX_RECONNECTS)
+    }
+
+    /// The drafter that the user names, or else the server's, or else none.
+    fn drafter(
+        &self,
+        hello: &Hello,
+        offer: &Offer,
+        control: &mut Lane,
+        observer: &Observer,
+    ) -> Result<DraftModel> {
+        let name = match &self.public_model {
+            Some(name) => Some(name.clone()),
+            None => servers_drafter(hello, control, observer)?,
+        };
+        match name {
+            Some(name) => DraftModel::load(&name, &hello.architecture, &offer.tokenizer, observer)
+                .map(|model| model.with_copying(self.copying)),
+            None if self.copying => {
+                tracing::warn!("the private model has no known drafter, so drafts are only copied from the context; for more speed, name one with --public-model");
+                Ok(DraftModel::default())
+            }
+            None => Err(Error::Input(
+                "the private model has no known drafter, and copying is off; name one with --public-model, or use --draft-length 0".into(),
+            )),
+        }
     }
 }
 

@@ -69,6 +69,7 @@ impl Policy {
         level: Disclosure,
         rows: usize,
         request: &Request,
+        only_copies: bool,
     ) -> Result<Shape> {
         match self {
             Self::Fixed(shape) => Ok(*shape),
@@ -76,7 +77,7 @@ impl Policy {
                 circuit,
                 level,
                 rows,
-                request.temperature == 0.0,
+                [request.temperature == 0.0, only_copies],
                 setting,
                 *max_rows,
             ),

@@ -6,7 +6,7 @@ use std::cell::OnceCell;
 
 use super::BenchOptions;
 use crate::model::plain::{Position, Query};
-use crate::model::{Model, PlainCache, PlainModel, Slots};
+use crate::model::{Model, Padding, PlainCache, PlainModel, Slots};
 use crate::speculate::{Draft, DraftModel, Drafting, Purpose, Sampling, Shape, softmax};
 use crate::{Error, Observer, Progress, Request, Result};
 
@@ -16,7 +16,6 @@ const TEMPERATURES: [f32; 2] = [0.0, 1.0];
 pub struct Texts {
     drafter: DraftModel,
     plain: PlainModel,
-    vocabulary: usize,
     /// Each set's name and texts.
     pub sets: Vec<(String, Vec<Text>)>,
 }
@@ -49,15 +48,14 @@ impl Texts {
             .public_model
             .as_deref()
             .or(model.architecture.partner());
-        let drafter = drafter.ok_or_else(|| {
-            Error::Input(
-                "the private model has no known drafter; name one with --public-model".into(),
-            )
-        })?;
-        let (drafter, plain) = (
-            DraftModel::load(drafter, &model.tokenizer, observer)?,
-            PlainModel::load(model, observer)?,
-        );
+        let load = |name| DraftModel::load(name, &model.architecture, &model.tokenizer, observer);
+        let drafter = drafter.map(load).transpose()?.unwrap_or_default();
+        if drafter.only_copies() {
+            tracing::warn!(
+                "the private model has no known drafter, so drafts are only copied from the context"
+            );
+        }
+        let plain = PlainModel::load(model, observer)?;
         let sets = options.prompts.iter().map(|(_, set)| set.len());
         let (total, mut sets, mut done) = (sets.sum(), Vec::new(), 0);
         for (name, prompts) in &options.prompts {
@@ -90,19 +88,27 @@ impl Texts {
         Ok(Self {
             drafter,
             plain,
-            vocabulary: model.architecture.vocabulary(),
             sets,
         })
+    }
+
+    pub fn only_copies(&self) -> bool {
+        self.drafter.only_copies()
     }
 
     /// Adds the steps that `shape` would take over `text`. A tree needs a greedy text.
     pub fn count(&self, text: &Text, shape: Shape, copying: bool, count: &mut Count) -> Result<()> {
         let (drafter, mut at) = (self.drafter.clone().with_copying(copying), text.prompt_len);
-        let mut drafting = Drafting::new(Some(drafter), self.vocabulary, &text.tokens[..at], at);
+        let mut drafting = Drafting::new(
+            drafter,
+            &self.plain.architecture,
+            [&text.tokens[..at], &[]],
+            Padding::default(),
+        );
         while at < text.tokens.len() {
             // How many drafts stand, and whether one more was offered.
             let (standing, offered) = if shape.is_tree() {
-                drafting.follow(&text.tokens[..at]);
+                drafting.follow(&text.tokens[..at])?;
                 let (drafts, mut row, mut standing) =
                     (drafting.draft(shape, &text.sampling)?, 0, 0);
                 while let Some(draft) = drafts.iter().position(|draft| {
@@ -132,8 +138,9 @@ impl Texts {
     /// and under speculative sampling, Σ min(p, q).
     pub fn chances(&self, text: &Text) -> Result<Vec<[f64; 2]>> {
         let add = |[hard, soft]: [f64; 2], (p, q): (f64, f64)| [hard + p * q, soft + q.min(p)];
-        let mut slots = Slots::default();
-        slots.push_text(&text.tokens[..text.tokens.len() - 1]);
+        let mut slots = Slots::new(&self.plain.architecture);
+        let (prompt, answer) = text.tokens[..text.tokens.len() - 1].split_at(text.prompt_len);
+        slots.push_text(prompt, answer, Padding::default());
         let rows =
             (self.plain).forward(&mut PlainCache::default(), &slots, text.probabilities.len())?;
         let chances = |(draft, logits): (Draft, Vec<f32>)| {
@@ -171,7 +178,7 @@ impl Texts {
     ) -> Result<impl Iterator<Item = Draft> + use<'a>> {
         let drafter = self.drafter.clone().with_copying(copying);
         drafter.along(
-            self.vocabulary,
+            &self.plain.architecture,
             &text.tokens,
             text.prompt_len,
             &text.sampling,
@@ -199,7 +206,8 @@ impl Text {
     }
 }
 
-fn query(model: &Model, prompt: &str, max_tokens: usize, seed: u64) -> Result<Query> {
+/// Asks for a greedy and a sampled answer.
+pub fn query(model: &Model, prompt: &str, max_tokens: usize, seed: u64) -> Result<Query> {
     let request = Request {
         prompt: prompt.into(),
         max_tokens,

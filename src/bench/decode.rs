@@ -103,7 +103,7 @@ fn speed_ups(steps: &Steps, texts: &Texts, links: &[Link], observer: &Observer) 
             steps.circuit,
             level,
             PROMPT_ROWS,
-            greedy,
+            [greedy, texts.only_copies()],
             &steps.measured.setting(*network),
             usize::MAX,
         )?;
@@ -239,7 +239,7 @@ impl Steps<'_> {
         Load::of_step(
             self.circuit,
             level,
-            Layout::new(PROMPT_ROWS, shape, level, greedy),
+            Layout::new(PROMPT_ROWS, shape, level, greedy).for_model(&self.circuit.architecture),
         )
     }
 

@@ -2,10 +2,11 @@
 
 use std::sync::Arc;
 
+use super::pair::Taken;
 use super::plot::{Line, Plot};
 use super::report::Table;
 use super::{Link, Report, pair};
-use crate::model::{Circuit, Inputs, Pass, PrivateModel, SecureModel, Slots, dry_run};
+use crate::model::{Circuit, Pass, PrivateModel, Slots, dry_run};
 use crate::speculate::forecast::{Load, Setting};
 use crate::{Network, Observer, Progress, Result};
 
@@ -13,6 +14,8 @@ use crate::{Network, Observer, Progress, Result};
 const PASSES: [(usize, usize); 6] = [(32, 1), (16, 1), (8, 2), (4, 3), (2, 4), (1, 12)];
 /// The cache that costs are counted on.
 const SLOTS: usize = 48;
+/// The prompt that an encoder reads.
+const SOURCE_ROWS: usize = 32;
 
 /// Passes that were run over loopback.
 pub struct Measured {
@@ -25,52 +28,14 @@ pub struct Measured {
 
 /// Runs passes of each size on one cache, with or without the `head`.
 pub fn measure(model: &Arc<PrivateModel>, head: bool, observer: &Observer) -> Result<Measured> {
-    let (circuit, mut slots, mut passes) = (&model.circuit, Slots::default(), Vec::new());
-    let shape = |first, rows| Pass {
-        first,
-        rows,
-        predicting: if head { rows } else { 0 },
-        tempered: false,
-    };
-    for rows in PASSES
+    let circuit = &model.circuit;
+    let sizes = PASSES
         .into_iter()
-        .flat_map(|(rows, count)| std::iter::repeat_n(rows, count))
-    {
-        passes.push(shape(slots.len(), rows));
-        slots.push_text(&vec![1; rows]);
-    }
-    let [_, taken] = pair::play(None, Some(model), |player| {
-        let is_client = player.party.is_client();
-        let mut secure = SecureModel::new(circuit.clone(), (!is_client).then(|| model.clone()));
-        let mut run = |&pass: &Pass| {
-            let rows = slots.rows(
-                pass.first..pass.first + pass.rows,
-                circuit.architecture.vocabulary(),
-                circuit.architecture.context(),
-            );
-            let (_, taken) = player.time(|party| {
-                party.stock().expect(
-                    dry_run(circuit, pass)?
-                        .into_iter()
-                        .map(|(_, cost)| cost.demand),
-                );
-                secure.forward(
-                    party,
-                    pass,
-                    is_client.then_some(&Inputs { rows, factor: 1.0 }),
-                )
-            })?;
-            if is_client {
-                observer(Progress::Experiment {
-                    name: "passes",
-                    done: pass.first + pass.rows,
-                    total: slots.len(),
-                });
-            }
-            Ok(taken)
-        };
-        passes.iter().map(&mut run).collect::<Result<Vec<_>>>()
-    })?;
+        .flat_map(|(rows, count)| std::iter::repeat_n(rows, count));
+    let mut sizes: Vec<usize> = sizes.collect();
+    // The first pass runs the encoder too, so it must be one that a median ignores.
+    sizes.rotate_right(usize::from(circuit.architecture.has_encoder()));
+    let (passes, taken) = run(model, None, &sizes, head, observer)?;
 
     let loads = passes
         .iter()
@@ -86,7 +51,7 @@ pub fn measure(model: &Arc<PrivateModel>, head: bool, observer: &Observer) -> Re
         online.sort_by(f64::total_cmp);
         Ok((
             rows,
-            load(circuit, shape(SLOTS, rows), |_| true)?,
+            load(circuit, pass(circuit, SLOTS, rows, head), |_| true)?,
             online[(online.len() - 1) / 2],
         ))
     };
@@ -100,6 +65,36 @@ pub fn measure(model: &Arc<PrivateModel>, head: bool, observer: &Observer) -> Re
                 .map(|load| load.preprocessing_work)
                 .sum::<f64>(),
     })
+}
+
+/// Runs passes of these `sizes` on one cache, and returns them with what they took the server.
+pub fn run(
+    model: &Arc<PrivateModel>,
+    network: Option<Network>,
+    sizes: &[usize],
+    head: bool,
+    observer: &Observer,
+) -> Result<(Vec<Pass>, Vec<Taken>)> {
+    let (mut passes, mut total) = (Vec::new(), 0);
+    for &rows in sizes {
+        passes.push(pass(&model.circuit, total, rows, head));
+        total += rows;
+    }
+    let mut slots = Slots::new(&model.circuit.architecture);
+    let last = slots.push_prompt(&[1; SOURCE_ROWS]);
+    slots.extend(&vec![0; total.saturating_sub(slots.len())], last);
+    let report = |pass: Pass| {
+        observer(Progress::Experiment {
+            name: "passes",
+            done: pass.first + pass.rows,
+            total,
+        })
+    };
+    let [_, outcomes] = pair::play(network, Some(model), |player| {
+        player.run_passes(model, &slots, &passes, report)
+    })?;
+    let taken = outcomes.into_iter().map(|(_, taken)| taken);
+    Ok((passes, taken.collect()))
 }
 
 pub fn report(
@@ -125,12 +120,7 @@ pub fn report(
         method,
         &["operation", "flights", "online MB", "all MB", "% of work"],
     );
-    let pass = Pass {
-        first: SLOTS,
-        rows: 5,
-        predicting: 5,
-        tempered: false,
-    };
+    let pass = pass(circuit, SLOTS, 5, true);
     let work = |load: &Load| load.online_work + load.preprocessing_work;
     let all = load(circuit, pass, |_| true)?;
     for name in [
@@ -218,6 +208,16 @@ impl Measured {
             lines.push((link.clone(), line));
         }
         (table, lines)
+    }
+}
+
+fn pass(circuit: &Circuit, first: usize, rows: usize, head: bool) -> Pass {
+    Pass {
+        source: SOURCE_ROWS * usize::from(circuit.architecture.has_encoder()),
+        first,
+        rows,
+        predicting: if head { rows } else { 0 },
+        tempered: false,
     }
 }
 

@@ -4,6 +4,7 @@ mod acceptance;
 mod alignment;
 mod block;
 mod decode;
+mod fitness;
 #[cfg(feature = "kernels")]
 pub mod kernels;
 mod length;
@@ -13,6 +14,8 @@ mod plot;
 mod report;
 mod sampling;
 
+pub use block::BlockFamily;
+pub use fitness::ModelReport;
 pub use report::Report;
 
 use std::path::PathBuf;
@@ -61,6 +64,8 @@ pub struct BenchOptions {
     pub network: Option<Network>,
     /// The width, heads and inner width of [`Experiment::Block`].
     pub block: [usize; 3],
+    /// The kind of that block.
+    pub block_family: BlockFamily,
     /// A drafter that [`Experiment::Acceptance`] compares the other with.
     pub baseline: Option<String>,
     /// Folders of aligned drafters whose records it plots, in place of the drafter's own.
@@ -79,13 +84,7 @@ pub fn bench(options: &BenchOptions, observer: &Observer) -> Result<Report> {
     );
     let mut report = Report::default();
     if wanted(Experiment::Block) {
-        block::run(
-            options.block,
-            &main_links,
-            &options.server.gpu,
-            observer,
-            &mut report,
-        )?;
+        block::run(options, &main_links, observer, &mut report)?;
     }
     if wanted(Experiment::Acceptance) {
         alignment::run(options, observer, &mut report)?;
@@ -151,6 +150,7 @@ impl Default for BenchOptions {
             max_tokens: 48,
             network: None,
             block: [768, 12, 3072],
+            block_family: BlockFamily::Gpt2,
             baseline: None,
             records: Vec::new(),
         }

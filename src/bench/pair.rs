@@ -9,8 +9,8 @@ use parking_lot::Mutex;
 
 use crate::crypto::Prg;
 use crate::gpu::Cpu;
-use crate::model::PrivateModel;
-use crate::mpc::Party;
+use crate::model::{Inputs, Pass, PrivateModel, SecureModel, Slots, dry_run};
+use crate::mpc::{Party, Shares};
 use crate::net::{Connection, Lanes, Role};
 use crate::supply::{Deliveries, HeWorks, Order, OtWorks, Stock, Works};
 use crate::{Error, Network, Result};
@@ -108,6 +108,33 @@ impl Player {
             connection,
             preprocessing,
         })
+    }
+
+    /// Takes this party's half of `model` through `passes` over `slots`, from an empty cache.
+    /// `report` hears of each pass that the client ends.
+    pub fn run_passes(
+        &self,
+        model: &Arc<PrivateModel>,
+        slots: &Slots,
+        passes: &[Pass],
+        report: impl Fn(Pass),
+    ) -> Result<Vec<(Option<Shares>, Taken)>> {
+        let (circuit, is_client) = (&model.circuit, self.party.is_client());
+        let mut secure = SecureModel::new(circuit.clone(), (!is_client).then(|| model.clone()));
+        let run = |&pass: &Pass| {
+            let feed = slots.feed(pass.first..pass.first + pass.rows, &circuit.architecture);
+            let inputs = is_client.then_some(Inputs { feed, factor: 1.0 });
+            let outcome = self.time(|party| {
+                let costs = dry_run(circuit, pass)?.into_iter();
+                party.stock().expect(costs.map(|(_, cost)| cost.demand));
+                secure.forward(party, pass, inputs.as_ref(), &|_, _| {})
+            });
+            is_client.then(|| report(pass));
+            outcome
+        };
+        let outcomes = passes.iter().map(run).collect::<Result<_>>()?;
+        self.party.stock().end_request()?;
+        Ok(outcomes)
     }
 
     /// Times `work`, which both parties begin together.

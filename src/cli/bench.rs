@@ -43,6 +43,9 @@ struct Arguments {
     /// The shape of the block experiment [default: 768,12,3072]
     #[arg(long, value_name = "WIDTH,HEADS,INNER")]
     shape: Option<String>,
+    /// The kind of that block: gpt2 or llama
+    #[arg(long, value_name = "NAME", default_value = "gpt2")]
+    family: String,
     /// A drafter that acceptance is compared with, on the same answers
     #[arg(long, value_name = "ID|DIR")]
     baseline: Option<String>,
@@ -124,6 +127,7 @@ impl Arguments {
             };
             options.prompts = self.prompts.iter().map(set).collect::<Result<_>>()?;
         }
+        options.block_family = self.family.parse()?;
         if let Some(shape) = &self.shape {
             let sizes: Option<Vec<usize>> = shape
                 .split(',')

@@ -1,25 +1,54 @@
-//! `post-runtime check`: whether this machine's parts can serve.
+//! `post-runtime check`: whether a model, or this machine's GPU, can serve.
 
-use clap::Command;
-use post_runtime::{Error, GpuReport, Result};
+use std::path::PathBuf;
 
+use clap::{ArgMatches, Args, Command, FromArgMatches};
+use post_runtime::{Error, GpuReport, ModelReport, Result};
+
+use super::console::Console;
+use super::flags::Flags;
 use super::output::Output;
+use super::prompts;
 use super::settings::Settings;
 
 pub const NAME: &str = "check";
 
 /// The settings' flags that may follow it.
-pub const FLAGS: &[&str] = &["gpu", "threads", "log-level"];
+pub const FLAGS: &[&str] = &["private-model", "disclosure", "gpu", "threads", "log-level"];
 
-pub fn command() -> Command {
-    Command::new(NAME).about("Test a GPU against the CPU, and time its kernels")
+#[derive(Args)]
+struct Arguments {
+    /// Prompts to check the model on, as JSON Lines [default: three built in]
+    #[arg(long, value_name = "FILE")]
+    prompts: Option<PathBuf>,
 }
 
-pub fn run(settings: &Settings) -> Result<()> {
-    let number = settings.server.gpu.device.ok_or_else(|| {
-        Error::Input("there is nothing to check; name a device with --gpu N".into())
-    })?;
+pub fn command() -> Command {
+    Arguments::augment_args(Command::new(NAME)).about(
+        "Tell whether the private model fits and what a step costs; with --gpu alone, test the GPU",
+    )
+}
+
+pub fn run(
+    flags: &Flags,
+    matches: &ArgMatches,
+    settings: &Settings,
+    console: &Console,
+) -> Result<()> {
+    let arguments =
+        Arguments::from_arg_matches(matches).map_err(|cause| Error::Input(cause.to_string()))?;
+    let given = arguments.prompts.as_deref().map(prompts::from_json_lines);
+    let given = given.transpose()?.into_iter().flatten();
+    let prompts: Vec<String> = given.map(|prompt| prompt.text).collect();
     let mut output = Output::stdout();
-    output.text(&format!("{}\n", GpuReport::measure(number)?));
-    output.finish()
+    if let Some(number) = settings.server.gpu.device {
+        output.text(&format!("{}\n", GpuReport::measure(number)?));
+        if !flags.has("private-model") && prompts.is_empty() {
+            return output.finish();
+        }
+    }
+    let report = ModelReport::measure(&settings.server, &prompts, &console.observer())?;
+    console.clear();
+    output.text(&report.to_string());
+    output.finish().and(report.verdict())
 }

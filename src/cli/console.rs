@@ -104,7 +104,7 @@ impl State {
             }
             Progress::Setup => self.draw(SPINNER, "setting up keys".into(), 0, 0),
             Progress::Prompt { done, total } => {
-                let message = "passes over the prompt".into();
+                let message = "parts of the prompt".into();
                 self.draw(COUNT, message, done as u64, total as u64);
             }
             Progress::Step { steps, tokens } => {

@@ -53,8 +53,8 @@ fn run(flags: &Flags, console: &Console) -> Result<()> {
     if let Some((bench::NAME, arguments)) = flags.subcommand() {
         return bench::run(arguments, settings, console);
     }
-    if let Some((check::NAME, _)) = flags.subcommand() {
-        return check::run(&settings);
+    if let Some((check::NAME, arguments)) = flags.subcommand() {
+        return check::run(flags, arguments, &settings, console);
     }
     match settings.role {
         Role::Local => roles::local(settings, &prompts::read(flags)?, console),

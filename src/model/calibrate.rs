@@ -2,233 +2,206 @@
 
 use std::f64::consts::LOG2_E;
 
-use candle_core::{D, Tensor};
-
-use super::files::Tokenizer;
-use super::ops::Ops;
-use super::plain::Plain;
-use super::scales::{AttentionScale, NormScale, Scales};
-use super::{PlainCache, PlainModel, Rows, Slots};
+use super::graph::{Graph, Side};
+use super::observe::{Seen, Spread};
+use super::plain::{Tensors, dot};
+use super::scales::{ActivationScale, AttentionScale, MAX_FINER, NormScale, Scales};
+use super::{Feed, Model, Padding, Slots};
 use crate::Result;
 use crate::crypto::Prg;
+use crate::mpc::Function;
 
 /// Prose, figures, code, other scripts and repeats.
 const TEXT: &str = include_str!("calibration.txt");
 /// The most tokens taken from the text, the length of a random text, and texts of one token.
 /// A first token makes by far the largest activations.
 const ROWS: [usize; 3] = [128, 32, 24];
-/// Rows whose logits are looked at, spread over all of them.
-const LOGIT_ROWS: usize = 48;
+/// The tokens with the shortest embeddings are tried too, and as many with the longest.
+const EXTREME_TOKENS: usize = 2;
+/// No request comes to later positions.
+const POSITIONS: usize = 4096;
 
 /// The least factor between the largest value seen and its bound.
 const HEADROOM: f64 = 3.0;
+/// A product of two values has a longer tail.
+const PRODUCT_HEADROOM: f64 = 8.0;
 /// Octaves of variance beyond those seen, at each end.
 const SPARE_OCTAVES: f64 = 4.0;
 /// Scores get this part of the span seen, plus [`SCORE_STEP`], beyond each end.
 const SPARE_SPAN: f64 = 0.5;
 /// Score ranges are rounded to this, so that they say little about the weights.
 const SCORE_STEP: f64 = 8.0;
+/// The octaves in which a typical value suits the protocols' fixed fractional bits.
+const TYPICAL: [f64; 2] = [-3.0, 1.0];
+/// A norm's output gets a bit more for each octave that its typical element is below this one.
+const TYPICAL_NORMED: f64 = -1.0;
 
-/// The least and the greatest value of everything that a secure pass must hold.
-#[derive(Debug, Default)]
-pub struct Seen {
-    /// Each norm's centred input, and its variance plus ε.
-    norms: Vec<[Extremes; 2]>,
-    /// Each layer's scores in base two, and its values.
-    attention: Vec<[Extremes; 2]>,
-    activations: Vec<Extremes>,
-    /// The difference of two logits in a row.
-    logits: Extremes,
+/// A model's public scales, and the factors that bring its values into them.
+pub struct Calibration {
+    /// They lack the weights' fractional bits.
+    pub scales: Scales,
+    pub gains: Gains,
 }
 
-type Extremes = [f64; 2];
-
-/// A plain pass that takes notes.
-struct Watched<'a> {
-    plain: Plain<'a>,
-    epsilon: f64,
-    seen: Seen,
+/// What a matrix's columns are multiplied by. The next matrix divides by it, so the model stays
+/// the same. Only the server knows these.
+pub struct Gains {
+    /// For queries, keys and values. The first two also turn q·k into a score in base two.
+    pub attention: Vec<[f64; 3]>,
+    /// For the function's input and for a gate's second factor.
+    pub activations: Vec<[f64; 2]>,
 }
 
-/// The scales of `model`, with headroom.
-pub fn calibrate(model: &PlainModel, tokenizer: &Tokenizer) -> Result<Scales> {
-    let seen = observe(model, calibration_rows(model, tokenizer))?;
-    let bound = |[least, most]: Extremes| (HEADROOM * most.max(-least)).log2().ceil() as u32;
-    let norm = |&[input, variance]: &[Extremes; 2]| {
-        let [least, most] = variance.map(f64::log2);
-        NormScale {
-            input: bound(input),
-            variance: (least.floor() - SPARE_OCTAVES) as i32..(most.ceil() + SPARE_OCTAVES) as i32,
+/// Reads `model` from disk as it goes, through `tensors`.
+pub fn calibrate(model: &Model, tensors: &dyn Tensors) -> Result<Calibration> {
+    let graph = model.architecture.graph();
+    let mut seen = Seen::new(&graph);
+    seen.observe(&graph, tensors, feed(model, &graph)?)?;
+    let gains = gains(&graph, &seen);
+    let scales = scales(&graph, &seen, &gains);
+    Ok(Calibration { scales, gains })
+}
+
+fn gains(graph: &Graph, seen: &Seen) -> Gains {
+    // A power of two, and 1 where the values suit already or say nothing.
+    let towards_typical = |spread: Spread| {
+        let octave = spread.typical().log2();
+        let octaves =
+            (TYPICAL[0] - octave).ceil().max(0.0) + (TYPICAL[1] - octave).floor().min(0.0);
+        if octaves.is_finite() {
+            octaves.exp2()
+        } else {
+            1.0
         }
     };
-    let attention = |&[[least, most], values]: &[Extremes; 2]| {
+    let attention = graph
+        .attention
+        .iter()
+        .zip(&seen.attention)
+        .map(|(node, seen)| {
+            // Queries and keys come out alike in size, so that neither loses much precision.
+            let ratio = seen.keys.typical() / seen.queries.typical();
+            let (ratio, both) = (
+                if ratio.is_normal() { ratio } else { 1.0 },
+                node.factor * LOG2_E,
+            );
+            [
+                (both * ratio).sqrt(),
+                (both / ratio).sqrt(),
+                towards_typical(seen.output),
+            ]
+        });
+    let activations = graph.activations.iter().zip(&seen.activations);
+    let activations = activations.map(|(node, seen)| match (node.function, node.gated) {
+        (_, true) => [1.0, towards_typical(seen.output)],
+        // Of the functions, only this one lets a factor through.
+        (Function::Relu, false) => [towards_typical(seen.input), 1.0],
+        (_, false) => [1.0; 2],
+    });
+    Gains {
+        attention: attention.collect(),
+        activations: activations.collect(),
+    }
+}
+
+fn scales(graph: &Graph, seen: &Seen, gains: &Gains) -> Scales {
+    let bound =
+        |spread: Spread, gain: f64| (HEADROOM * gain * spread.largest()).log2().ceil() as u32;
+    let norms = seen.norms.iter().map(|seen| {
+        let [least, most] = [seen.variance.least, seen.variance.most].map(f64::log2);
+        NormScale {
+            input: bound(seen.input, 1.0),
+            variance: (least.floor() - SPARE_OCTAVES) as i32..(most.ceil() + SPARE_OCTAVES) as i32,
+            finer: ((TYPICAL_NORMED - seen.output.typical().log2()) as u32).min(MAX_FINER),
+        }
+    });
+    let attention = seen.attention.iter().zip(&gains.attention);
+    let attention = attention.map(|(seen, &[queries, keys, values])| {
+        let [least, most] = [seen.scores.least, seen.scores.most].map(|score| score * LOG2_E);
         let spare = SPARE_SPAN * (most - least) + SCORE_STEP;
         let [least, most] = [least - spare, most + spare]
             .map(|score| ((score / SCORE_STEP).round() * SCORE_STEP) as i32);
+        let turned = bound(seen.queries, queries).max(bound(seen.keys, keys));
         AttentionScale {
             scores: least..most,
-            values: bound(values),
+            values: bound(seen.values, values),
+            turned: (!graph.frequencies.is_empty()).then_some(turned),
         }
-    };
-    Ok(Scales {
-        norms: seen.norms.iter().map(norm).collect(),
-        attention: seen.attention.iter().map(attention).collect(),
-        activations: seen.activations.into_iter().map(bound).collect(),
-        logits: bound(seen.logits),
-    })
+    });
+    let activations = (graph.activations.iter().zip(&seen.activations)).zip(&gains.activations);
+    let activations = activations.map(|((node, seen), &[input, factor])| {
+        let product = bound(seen.output, factor * PRODUCT_HEADROOM / HEADROOM);
+        ActivationScale {
+            input: bound(seen.input, input),
+            gated: node.gated.then(|| [bound(seen.factor, factor), product]),
+        }
+    });
+    Scales {
+        norms: norms.collect(),
+        attention: attention.collect(),
+        activations: activations.collect(),
+        logits: bound(seen.logits, 1.0),
+        weights: vec![0; graph.linears.len()],
+    }
 }
 
-pub fn observe(model: &PlainModel, rows: Rows) -> Result<Seen> {
-    let (mut cache, count) = (PlainCache::default(), rows.tokens.len());
-    let mut ops = Watched {
-        plain: Plain::new(model, rows, &mut cache, count)?,
-        epsilon: model.graph.epsilon,
-        seen: Seen::default(),
-    };
-    model.architecture.forward(&mut ops)?;
-    Ok(ops.seen)
-}
-
-fn calibration_rows(model: &PlainModel, tokenizer: &Tokenizer) -> Rows {
+fn feed(model: &Model, graph: &Graph) -> Result<Feed> {
+    let (architecture, [from_text, random, single]) = (&model.architecture, ROWS);
     let (vocabulary, context) = (
-        model.architecture.vocabulary(),
-        model.architecture.context(),
+        architecture.vocabulary(),
+        architecture.context().min(POSITIONS),
     );
-    let [from_text, random, single] = ROWS;
     let mut prg = Prg::from_seed(0);
     let mut draw = |count| {
-        prg.words(count)
-            .iter()
-            .map(|word| (word % vocabulary as u64) as u32)
-            .collect::<Vec<_>>()
+        let token = |word: &u64| (word % vocabulary as u64) as u32;
+        prg.words(count).iter().map(token).collect::<Vec<_>>()
     };
     // A tokenizer with no unknown token may refuse the text; random tokens then stand in.
-    let text = tokenizer.encode(TEXT).unwrap_or_else(|_| draw(from_text));
+    let text = (model.tokenizer.encode(TEXT)).unwrap_or_else(|_| draw(from_text));
 
-    let mut slots = Slots::default();
-    for text in text[..text.len().min(from_text)].chunks(context) {
-        slots.push_text(text);
-    }
-    for token in draw(single)
-        .into_iter()
-        .chain(model.architecture.end_tokens())
-    {
-        slots.push(token, None);
-    }
-    slots.push_text(&draw(random));
-    let mut rows = model.rows(&slots, 0..slots.len());
+    let mut slots = Slots::new(architecture);
+    // Where an encoder reads a text, the decoder repeats it.
+    let mut push = |text: &[u32]| {
+        let answer = if architecture.has_encoder() {
+            text
+        } else {
+            &[]
+        };
+        slots.push_text(text, answer, Padding::default());
+    };
+    text[..text.len().min(from_text)]
+        .chunks(context)
+        .for_each(&mut push);
+    let tokens = [
+        draw(single),
+        architecture.end_tokens(),
+        extreme_tokens(model, graph)?,
+    ];
+    tokens.concat().chunks(1).for_each(&mut push);
+    push(&draw(random));
+
+    let mut feed = slots.feed(0..slots.len(), architecture);
     // The random text strides over the whole context, to meet far positions without a long pass.
-    for (position, index) in rows.positions.iter_mut().rev().zip((0..random).rev()) {
+    let positions = feed.decoder.positions.iter_mut().rev();
+    for (position, index) in positions.zip((0..random).rev()) {
         *position = (index * (context - 1) / (random - 1)) as u32;
     }
-    rows
+    Ok(feed)
 }
 
-impl Ops for Watched<'_> {
-    type Value = Tensor;
-
-    fn embed(&mut self, linear: usize) -> Result<Tensor> {
-        self.plain.embed(linear)
-    }
-
-    fn norm(&mut self, x: &Tensor, norm: usize) -> Result<Tensor> {
-        let centred = x.broadcast_sub(&x.mean_keepdim(D::Minus1)?)?;
-        let variance = (centred.sqr()?.mean(D::Minus1)? + self.epsilon)?;
-        self.seen
-            .norms
-            .push([extremes(&centred)?, extremes(&variance)?]);
-        self.plain.norm(x, norm)
-    }
-
-    fn linear(&mut self, x: Tensor, linear: usize) -> Result<Tensor> {
-        self.plain.linear(x, linear)
-    }
-
-    fn attend(&mut self, x: Tensor, layer: usize) -> Result<Tensor> {
-        let output = self.plain.attend(x.clone(), layer)?;
-        // Unmasked, since the scores of dead slots must be in range too.
-        let scores = extremes(&self.plain.scores(&x, layer)?)?.map(|score| score * LOG2_E);
-        self.seen
-            .attention
-            .push([scores, extremes(&self.plain.part(&x, layer, 2)?)?]);
-        Ok(output)
-    }
-
-    fn gelu(&mut self, x: Tensor, activation: usize) -> Result<Tensor> {
-        self.seen.activations.push(extremes(&x)?);
-        self.plain.gelu(x, activation)
-    }
-
-    fn add(&mut self, x: Tensor, y: Tensor) -> Result<Tensor> {
-        self.plain.add(x, y)
-    }
-
-    fn predicting_rows(&mut self, x: Tensor) -> Result<Option<Tensor>> {
-        self.plain.predicting_rows(x)
-    }
-
-    fn logits(&mut self, x: Tensor, linear: usize) -> Result<Tensor> {
-        let rows = x.dim(0)?;
-        let some =
-            Tensor::arange_step(0, rows as u32, rows.div_ceil(LOGIT_ROWS) as u32, x.device())?;
-        let logits = self.plain.logits(x.index_select(&some, 0)?, linear)?;
-        self.seen.logits = extremes(&(logits.max(D::Minus1)? - logits.min(D::Minus1)?)?)?;
-        Ok(logits)
-    }
-}
-
-/// The least and the greatest element. NaN counts as infinite, which no scale accepts.
-fn extremes(x: &Tensor) -> Result<Extremes> {
-    let widen = |[least, most]: [f32; 2], &x: &f32| {
-        [
-            least.min(x),
-            if x.is_nan() {
-                f32::INFINITY
-            } else {
-                most.max(x)
-            },
-        ]
-    };
-    Ok(x.flatten_all()?
-        .to_vec1::<f32>()?
-        .iter()
-        .fold([f32::INFINITY, f32::NEG_INFINITY], widen)
-        .map(f64::from))
-}
-
-#[cfg(test)]
-impl Seen {
-    /// Describes each value that `scales` would not hold.
-    pub fn outside(&self, scales: &Scales) -> Vec<String> {
-        let symmetric = |bound: u32| [-1.0, 1.0].map(|sign| sign * f64::from(bound).exp2());
-        let ends = |range: &std::ops::Range<i32>| [range.start, range.end].map(f64::from);
-        let norms = scales
-            .norms
-            .iter()
-            .flat_map(|norm| [symmetric(norm.input), ends(&norm.variance).map(f64::exp2)]);
-        let attention = scales
-            .attention
-            .iter()
-            .flat_map(|layer| [ends(&layer.scores), symmetric(layer.values)]);
-        let allowed = norms.chain(attention).chain(
-            scales
-                .activations
-                .iter()
-                .chain([&scales.logits])
-                .copied()
-                .map(symmetric),
-        );
-        let seen = self
-            .norms
-            .iter()
-            .chain(&self.attention)
-            .flatten()
-            .chain(&self.activations)
-            .chain([&self.logits]);
-        let pairs = seen.zip(allowed).enumerate();
-        pairs
-            .filter(|(_, (seen, allowed))| seen[0] <= allowed[0] || seen[1] >= allowed[1])
-            .map(|pair| format!("{pair:?}"))
-            .collect()
-    }
+/// These bound what the first norm can meet.
+fn extreme_tokens(model: &Model, graph: &Graph) -> Result<Vec<u32>> {
+    let node = &graph.linears[graph.stack(Side::Decoder).embeddings[0]];
+    let table = model.values(
+        &format!("{}.weight", node.name()),
+        &[node.inputs, node.outputs],
+    )?;
+    let lengths = table.chunks(node.outputs).map(|row| dot(row, row));
+    let mut tokens: Vec<(f32, u32)> = lengths.zip(0..).collect();
+    tokens.sort_by(|a, b| a.0.total_cmp(&b.0));
+    let (shortest, longest) = (tokens.iter(), tokens.iter().rev());
+    let ends = shortest
+        .take(EXTREME_TOKENS)
+        .chain(longest.take(EXTREME_TOKENS));
+    Ok(ends.map(|&(_, token)| token).collect())
 }

@@ -1,15 +1,16 @@
 //! The public plan of a secure pass: a protocol for each layer, sized by the model's scales.
 
-use super::graph::{Graph, Sink, Source};
+use super::graph::{Graph, Kind, LinearNode, Side, Sink, Source};
 use super::head::logit_format;
 use super::{Architecture, Scales};
-use crate::mpc::{Attention, Format, Gelu, Linear, Norm};
+use crate::mpc::{Activation, Attention, Bias, Format, Linear, Norm, Rotary};
 use crate::supply::{Catalogue, MAX_INDEX_BITS};
 
-/// Fractional bits of the residual stream, whose first values are small.
-const RESIDUAL_FRAC: u32 = 16;
-/// A one-hot row has fractional bits only so that the noise of preprocessing can be cut off.
-const ONE_HOT_FRAC: u32 = 4;
+/// Fractional bits of a residual stream, relative to the least root mean square in its range.
+const RESIDUAL_PRECISION: i32 = 11;
+/// A product has this many more fractional bits than is kept of it, so that the noise of
+/// preprocessing can be cut off.
+const SPARE_FRAC: u32 = 4;
 /// The widest ring that the RLWE products serve.
 const MAX_PRODUCT_BITS: u32 = 60;
 
@@ -22,96 +23,92 @@ pub struct Circuit {
     pub(super) linears: Vec<Linear>,
     pub(super) norms: Vec<Norm>,
     pub(super) attention: Vec<Attention>,
-    pub(super) activations: Vec<Gelu>,
+    pub(super) activations: Vec<Activation>,
+    /// For each attention layer, or none at all.
+    pub(super) rotations: Vec<Rotary>,
+    /// For each side, or none at all.
+    pub(super) biases: Vec<Bias>,
+    /// For each side.
+    residuals: Vec<Format>,
 }
 
 impl Circuit {
     /// Fails, naming the layer, if the scales do not fit 64-bit rings.
     pub fn new(architecture: Architecture, scales: &Scales) -> Result<Self, String> {
+        let mut circuit = Self::without_linears(architecture, scales)?;
+        for (index, (node, &frac)) in
+            (circuit.graph.linears.iter().zip(&scales.weights)).enumerate()
+        {
+            let linear = circuit.linear(index, frac);
+            circuit.linears.push(linear.ok_or_else(|| too_wide(node))?);
+        }
+        Ok(circuit)
+    }
+
+    /// All that does not depend on the weights' fractional bits.
+    pub(super) fn without_linears(
+        architecture: Architecture,
+        scales: &Scales,
+    ) -> Result<Self, String> {
         let graph = architecture.graph();
         if !scales.suit(&graph) {
             return Err("its activations are too large or too small for any format".into());
         }
-        let residual = Format::bounded(
-            scales
-                .norms
-                .iter()
-                .map(|norm| norm.input)
-                .max()
-                .unwrap_or(0),
-            RESIDUAL_FRAC,
-        );
-        let norms: Vec<Norm> = scales
-            .norms
+        let sides = &[Side::Decoder, Side::Encoder][..graph.stacks.len()];
+        let residuals: Vec<Format> = sides
             .iter()
-            .map(|norm| {
-                Norm::new(
-                    graph.width,
-                    graph.epsilon,
-                    residual,
-                    norm.input,
-                    norm.variance.clone(),
-                )
-            })
+            .map(|&side| residual(&graph, scales, side))
             .collect();
-        let attention: Vec<Attention> = (graph.attention.iter().zip(&scales.attention).enumerate())
-            .map(|(layer, (node, scale))| {
-                Attention::new(
-                    layer,
-                    node.heads,
-                    node.head_width,
-                    scale.scores.clone(),
-                    scale.values,
-                )
-            })
-            .collect();
-        let activations: Vec<Gelu> = scales
-            .activations
-            .iter()
-            .map(|&bound| Gelu::new(bound))
-            .collect();
+        let norms = graph.norms.iter().zip(&scales.norms).map(|(node, scale)| {
+            let (input, octaves) = (residuals[node.side as usize], scale.variance.clone());
+            Norm::new(
+                graph.width,
+                graph.epsilon,
+                input,
+                scale.input,
+                octaves,
+                scale.finer,
+            )
+        });
+        let activations = graph.activations.iter().zip(&scales.activations);
+        let activations = activations.map(|(node, scale)| {
+            Activation::new(node.function, node.width, scale.input, scale.gated)
+        });
 
-        let mut linears = Vec::new();
-        for (index, node) in graph.linears.iter().enumerate() {
-            let (output, sink_fits) = match node.to {
-                Sink::Residual => (residual, true),
-                Sink::Attention(layer) => (attention[layer].input(), attention[layer].fits()),
-                Sink::Activation(at) => (
-                    activations[at].format,
-                    activations[at].coarse_index_bits() <= MAX_INDEX_BITS,
-                ),
-                Sink::Logits => (logit_format(scales.logits), scales.logits <= MAX_INDEX_BITS),
-            };
-            let (input, source_fits) = match node.from {
-                Source::Tokens | Source::Positions => (
-                    Format {
-                        bits: 64,
-                        frac: ONE_HOT_FRAC,
-                    },
-                    true,
-                ),
-                Source::Norm(at) => (norms[at].output(), norms[at].fits()),
-                Source::Attention(layer) => (attention[layer].output(), true),
-                Source::Activation(at) => (activations[at].format, true),
-            };
-            let inputs = node.inputs + usize::from(node.to == Sink::Logits);
-            let linear = Linear::new(index, [inputs, node.outputs], input, output);
-            if !(source_fits && sink_fits && linear.spec.bits <= MAX_PRODUCT_BITS) {
-                return Err(format!(
-                    "the activations around {} span too wide a range",
-                    node.name
-                ));
-            }
-            linears.push(linear);
+        let (mut attention, mut rotations) = (Vec::new(), Vec::new());
+        for (layer, (node, scale)) in graph.attention.iter().zip(&scales.attention).enumerate() {
+            let shape = [node.heads, node.key_heads, node.head_width];
+            let plan = Attention::new(layer, shape, scale.scores.clone(), scale.values);
+            rotations.extend(scale.turned.map(|bound| Rotary {
+                turned_heads: node.heads + node.key_heads,
+                head_width: node.head_width,
+                kept: node.key_width(),
+                bound,
+                output: plan.input(),
+            }));
+            attention.push(plan);
         }
+        let formats = attention.iter().map(Attention::bias_format);
+        let widest = formats.max_by_key(|format| format.bits);
+        let biases = graph.stacks.iter().filter_map(|stack| {
+            let (node, format) = stack.bias.as_ref().zip(widest)?;
+            Some(Bias {
+                buckets: node.buckets.count,
+                heads: node.heads,
+                format,
+            })
+        });
         Ok(Self {
             architecture,
             logit_bound: scales.logits,
-            graph,
-            linears,
-            norms,
+            linears: Vec::new(),
+            norms: norms.collect(),
+            activations: activations.collect(),
+            biases: biases.collect(),
             attention,
-            activations,
+            rotations,
+            residuals,
+            graph,
         })
     }
 
@@ -122,4 +119,67 @@ impl Circuit {
             attention: self.attention.iter().map(|layer| layer.spec).collect(),
         }
     }
+
+    /// The memory that one of the decoder's slots takes, and that one of the encoder's rows does.
+    pub fn slot_bytes(&self) -> [usize; 2] {
+        let mut bytes = [0; 2];
+        for (node, layer) in self.graph.attention.iter().zip(&self.attention) {
+            bytes[usize::from(node.kind != Kind::Causal)] += layer.spec.slot_bytes();
+        }
+        bytes
+    }
+
+    /// The plan for a matrix with `frac` fractional bits, if it and the layers around it fit.
+    pub(super) fn linear(&self, index: usize, frac: u32) -> Option<Linear> {
+        let node = &self.graph.linears[index];
+        let (output, sink_fits) = match node.to {
+            Sink::Residual(side) => (self.residuals[side as usize], true),
+            Sink::Attention(layer) | Sink::Memory(layer) => {
+                let (plan, rotation) = (&self.attention[layer], self.rotations.get(layer));
+                (
+                    rotation.map_or(plan.input(), |rotation| rotation.input()),
+                    plan.fits(),
+                )
+            }
+            Sink::Activation(at) => (self.activations[at].input(), self.activations[at].fits()),
+            Sink::Logits => (
+                logit_format(self.logit_bound),
+                self.logit_bound <= MAX_INDEX_BITS,
+            ),
+        };
+        let (input, source_fits) = match node.from {
+            Source::Tokens | Source::Positions => {
+                let frac = (output.frac + SPARE_FRAC).saturating_sub(frac);
+                (Format { bits: 64, frac }, true)
+            }
+            Source::Norm(at) => (self.norms[at].output(), self.norms[at].fits()),
+            Source::Attention(layer) => (self.attention[layer].output(), true),
+            Source::Activation(at) => (self.activations[at].output(), true),
+        };
+        let product_fits = (output.frac + SPARE_FRAC
+            ..=MAX_PRODUCT_BITS.checked_sub(output.whole())?)
+            .contains(&(input.frac + frac));
+        let inputs = node.inputs + usize::from(node.to == Sink::Logits);
+        (source_fits && sink_fits && product_fits)
+            .then(|| Linear::new(index, [inputs, node.outputs], input, frac, output))
+    }
+}
+
+pub(super) fn too_wide(node: &LinearNode) -> String {
+    format!(
+        "the activations around {} span too wide a range",
+        node.name()
+    )
+}
+
+/// A stream has the range of its largest rows and the precision that its smallest need.
+fn residual(graph: &Graph, scales: &Scales, side: Side) -> Format {
+    let norms = graph.norms.iter().zip(&scales.norms);
+    let (mut bound, mut frac) = (0, 2);
+    for (_, scale) in norms.filter(|(node, _)| node.side == side) {
+        bound = bound.max(scale.input);
+        frac =
+            frac.max(RESIDUAL_PRECISION + scale.finer as i32 - scale.variance.start.div_euclid(2));
+    }
+    Format::bounded(bound, frac as u32)
 }

@@ -1,19 +1,28 @@
 //! The private model as the server holds it: integer weights with the norms folded in.
 
-use std::f64::consts::LOG2_E;
+use std::cell::Cell;
+use std::f32::consts::LOG2_E;
 use std::sync::Arc;
 
+use candle_core::Tensor;
 use rayon::prelude::*;
 
-use super::calibrate::calibrate;
-use super::graph::{Graph, LinearNode, Sink, Source};
-use super::{Circuit, Model, PlainModel, Scales};
+use super::calibrate::{Calibration, Gains, calibrate};
+use super::circuit::too_wide;
+use super::fold::fold;
+use super::graph::Sink;
+use super::observe::Spread;
+use super::plain::Tensors;
+use super::{Circuit, Model, Scales};
 use crate::gpu::{Device, Matrix, WEIGHT_BITS};
-use crate::mpc::{WEIGHT_FRAC, Weights};
+use crate::mpc::Weights;
 use crate::{Error, Observer, Progress, Result};
 
-/// Folded weights must be smaller than this.
-const WEIGHT_LIMIT: f32 = (1 << (WEIGHT_BITS - 1 - WEIGHT_FRAC)) as f32 - 0.5;
+/// The usual fractional bits of weights. At 16, rounding them costs GPT-2 a KL divergence of 2e-7.
+const WEIGHT_FRAC: f64 = 16.0;
+/// A typical weight gets at least the second number of bits if there is room, and must get the first.
+const TYPICAL_BITS: [f64; 2] = [7.0, 9.0];
+const MAX_WEIGHT_FRAC: f64 = 30.0;
 
 /// The server's model. All connections share it.
 pub struct PrivateModel {
@@ -21,31 +30,69 @@ pub struct PrivateModel {
     pub circuit: Arc<Circuit>,
     pub device: Arc<dyn Device>,
     pub matrices: Arc<[Matrix]>,
+    pub(super) gains: Gains,
+    /// Each side's bias on scores, in base two.
+    pub(super) tables: Vec<Vec<f32>>,
     biases: Vec<Vec<f32>>,
 }
 
+/// A matrix as row-major integers.
+pub(super) struct Encoded {
+    pub weights: Vec<i32>,
+    frac: u32,
+    /// The head's is its last row instead.
+    bias: Vec<f32>,
+}
+
+/// A model on disk, which reports each tensor that is read of it.
+struct Reading<'a> {
+    model: &'a Model,
+    observer: &'a Observer,
+    done: Cell<usize>,
+    total: usize,
+}
+
 impl PrivateModel {
-    /// Calibrates `model` in the clear, then encodes it matrix by matrix.
+    /// Calibrates `model` in the clear, then encodes it. Both hold one matrix in float32 at a time.
     pub fn load(model: &Model, device: Arc<dyn Device>, observer: &Observer) -> Result<Self> {
-        let scales = calibrate(&PlainModel::load(model, observer)?, &model.tokenizer)?;
-        let circuit = Circuit::new(model.architecture.clone(), &scales)
-            .map_err(|cause| out_of_range(model, &cause))?;
+        let graph = model.architecture.graph();
+        let reading = Reading {
+            model,
+            observer,
+            done: Cell::new(0),
+            total: graph.tensors().len() + graph.linears.len(),
+        };
+        let Calibration { mut scales, gains } = calibrate(model, &reading)?;
+        let refuse = |cause: String| out_of_range(model, &cause);
+        let plan = Circuit::without_linears(model.architecture.clone(), &scales).map_err(refuse)?;
         let (mut matrices, mut biases) = (Vec::new(), Vec::new());
-        for (node, linear) in circuit.graph.linears.iter().zip(&circuit.linears) {
-            let (weights, bias) = encode(model, &circuit.graph, node)?;
-            matrices.push(device.load(linear.spec.inputs, linear.spec.outputs, weights)?);
+        for (index, node) in graph.linears.iter().enumerate() {
+            let Encoded {
+                weights,
+                frac,
+                bias,
+            } = encode(model, &plan, &gains, index)?;
+            matrices.push(device.load(weights.len() / node.outputs, node.outputs, weights)?);
             biases.push(bias);
-            observer(Progress::Load {
-                model: model.name.clone(),
-                done: matrices.len(),
-                total: circuit.linears.len(),
-            });
+            scales.weights[index] = frac;
+            reading.report(reading.total - graph.linears.len() + matrices.len());
         }
+        let tables = graph
+            .stacks
+            .iter()
+            .flat_map(|stack| &stack.bias)
+            .map(|node| {
+                let name = format!("{}.weight", node.name);
+                let table = model.values(&name, &[node.buckets.count, node.heads])?;
+                Ok(table.iter().map(|bias| bias * LOG2_E).collect())
+            });
         Ok(Self {
+            circuit: Arc::new(Circuit::new(plan.architecture, &scales).map_err(refuse)?),
+            tables: tables.collect::<Result<_>>()?,
             scales,
-            circuit: Arc::new(circuit),
             device,
             matrices: matrices.into(),
+            gains,
             biases,
         })
     }
@@ -59,91 +106,73 @@ impl PrivateModel {
     }
 }
 
-/// A matrix as row-major integers, and its bias. The head's bias is its last row instead.
+/// Gives a matrix as many fractional bits as it needs, as far as its largest weight and the ring allow.
 pub(super) fn encode(
     model: &Model,
-    graph: &Graph,
-    node: &LinearNode,
-) -> Result<(Vec<i32>, Vec<f32>)> {
-    let mut rows = fold(model, graph, node)?;
-    let bias = if node.to == Sink::Logits {
-        Vec::new()
-    } else {
-        rows.split_off(node.inputs * node.outputs)
+    circuit: &Circuit,
+    gains: &Gains,
+    index: usize,
+) -> Result<Encoded> {
+    let node = &circuit.graph.linears[index];
+    let mut rows = fold(model, &circuit.graph, gains, node)?;
+    let bias = match node.to {
+        Sink::Logits => Vec::new(),
+        _ => rows.split_off(node.inputs * node.outputs),
     };
-    if let Some(weight) = rows
-        .par_iter()
-        .find_any(|weight| !(-WEIGHT_LIMIT..WEIGHT_LIMIT).contains(*weight))
-    {
-        return Err(out_of_range(
-            model,
-            &format!(
-                "{} has a weight of {weight:.1e}, and the limit is {WEIGHT_LIMIT:.0}",
-                node.name
-            ),
-        ));
+    let mut spread = Spread::default();
+    spread.add_values(&rows);
+    let (largest, typical) = (spread.largest(), spread.typical());
+    // Any number of bits holds a matrix of zeros.
+    let [least, wanted] = TYPICAL_BITS.map(|bits| match typical {
+        0.0 => 0.0,
+        _ => (bits - typical.log2()).ceil().min(MAX_WEIGHT_FRAC),
+    });
+    let most = (f64::from((1 << (WEIGHT_BITS - 1)) - 1) / largest)
+        .log2()
+        .floor();
+    if most < least.max(0.0) {
+        let cause = format!(
+            "{} has a weight of {largest:.1e} among typical ones of {typical:.1e}",
+            node.name()
+        );
+        return Err(out_of_range(model, &cause));
     }
-    let round = |weight: f32| {
-        let scaled = f64::from(weight) * f64::from(1 << WEIGHT_FRAC);
-        (scaled + 0.5f64.copysign(scaled)) as i32
-    };
-    Ok((rows.into_iter().map(round).collect(), bias))
+    let mut fracs = (least as u32..=wanted.max(WEIGHT_FRAC).min(most) as u32).rev();
+    let frac = fracs.find(|&frac| circuit.linear(index, frac).is_some());
+    let frac = frac.ok_or_else(|| out_of_range(model, &too_wide(node)))?;
+
+    // In place, or the largest matrix would be in memory twice.
+    let mut weights: Vec<i32> = rows
+        .into_iter()
+        .map(|weight| weight.to_bits() as i32)
+        .collect();
+    weights.par_iter_mut().for_each(|weight| {
+        let scaled = f64::from(f32::from_bits(*weight as u32)) * f64::from(1 << frac);
+        *weight = (scaled + 0.5f64.copysign(scaled)) as i32;
+    });
+    Ok(Encoded {
+        weights,
+        frac,
+        bias,
+    })
 }
 
-/// The matrix and, as a last row, its bias, with all that is linear around them folded in.
-fn fold(model: &Model, graph: &Graph, node: &LinearNode) -> Result<Vec<f32>> {
-    let mut rows = model.weights(node)?;
-    if node.to == Sink::Logits {
-        rows = transpose(&rows, node.inputs);
-    }
-    let mut bias = model.bias(node)?.unwrap_or_else(|| vec![0.0; node.outputs]);
-    if let Source::Norm(norm) = node.from {
-        let [gains, offsets] = model.norm(&graph.norms[norm], graph.width)?;
-        for ((row, gain), offset) in rows.chunks_mut(node.outputs).zip(gains).zip(offsets) {
-            for (weight, bias) in row.iter_mut().zip(&mut bias) {
-                *bias += offset * *weight;
-                *weight *= gain;
-            }
-        }
-    }
-    rows.reserve_exact(bias.len());
-    rows.extend(bias);
-    rows.par_chunks_mut(node.outputs)
-        .for_each(|row| match node.to {
-            // A norm takes the mean off the residual stream, and a softmax off the logits.
-            Sink::Residual | Sink::Logits => {
-                let mean = (row.iter().map(|&weight| f64::from(weight)).sum::<f64>()
-                    / row.len() as f64) as f32;
-                row.iter_mut().for_each(|weight| *weight -= mean);
-            }
-            // Queries and keys each take half of the factor, so that neither loses much precision.
-            Sink::Attention(layer) => {
-                let factor = (graph.attention[layer].factor * LOG2_E).sqrt() as f32;
-                row[..node.outputs / 3 * 2]
-                    .iter_mut()
-                    .for_each(|weight| *weight *= factor);
-            }
-            Sink::Activation(_) => {}
+impl Reading<'_> {
+    fn report(&self, done: usize) {
+        self.done.set(done);
+        (self.observer)(Progress::Load {
+            model: self.model.name.clone(),
+            done,
+            total: self.total,
         });
-    Ok(rows)
+    }
 }
 
-fn transpose(matrix: &[f32], columns: usize) -> Vec<f32> {
-    // As many columns at a time as a cache line holds.
-    const BAND: usize = 16;
-    let rows = matrix.len() / columns;
-    let mut transposed = vec![0.0; matrix.len()];
-    transposed
-        .par_chunks_mut(BAND * rows)
-        .enumerate()
-        .for_each(|(band, out)| {
-            for (row, values) in matrix.chunks(columns).enumerate() {
-                for (column, value) in values[band * BAND..].iter().take(BAND).enumerate() {
-                    out[column * rows + row] = *value;
-                }
-            }
-        });
-    transposed
+impl Tensors for Reading<'_> {
+    fn tensor(&self, name: &str, shape: &[usize]) -> Result<Tensor> {
+        self.report((self.done.get() + 1).min(self.total - 1));
+        self.model.tensor(name, shape)
+    }
 }
 
 fn out_of_range(model: &Model, cause: &str) -> Error {

@@ -10,31 +10,45 @@ use super::graph::Graph;
 const MAX_BOUND: u32 = 30;
 /// Nor does a lookup cover scores beyond this.
 const MAX_SCORE: i32 = 1 << 12;
+/// The most extra fractional bits of a norm.
+pub(super) const MAX_FINER: u32 = 4;
 
 /// Ranges with headroom, rounded to whole octaves. A bound b means |x| < 2^b.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct Scales {
     pub(super) norms: Vec<NormScale>,
     pub(super) attention: Vec<AttentionScale>,
-    /// The bound of each activation's input.
-    pub(super) activations: Vec<u32>,
+    pub(super) activations: Vec<ActivationScale>,
     /// The bound of the difference of two logits in a row.
     pub(super) logits: u32,
+    /// The fractional bits of each matrix.
+    pub(super) weights: Vec<u32>,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub(super) struct NormScale {
-    /// The bound of the centred input.
+    /// The bound of the input, centred if the norm centres it.
     pub input: u32,
     /// The variance plus ε lies between these powers of two.
     pub variance: Range<i32>,
+    /// Extra fractional bits, for an output whose elements are mostly small.
+    pub finer: u32,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub(super) struct AttentionScale {
-    /// In base two.
+    /// In base two, with their bias.
     pub scores: Range<i32>,
     pub values: u32,
+    /// The bound of queries and keys, if they are turned.
+    pub turned: Option<u32>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(super) struct ActivationScale {
+    pub input: u32,
+    /// If it is gated, the bounds of the second factor and of the product.
+    pub gated: Option<[u32; 2]>,
 }
 
 impl Scales {
@@ -43,28 +57,27 @@ impl Scales {
         let within = |range: &Range<i32>, limit: i32| {
             -limit <= range.start && range.start < range.end && range.end <= limit
         };
-        let inputs = self.norms.iter().map(|norm| norm.input);
-        let values = self.attention.iter().map(|layer| layer.values);
-        let mut bounds = inputs
-            .chain(values)
-            .chain(self.activations.iter().copied())
-            .chain([self.logits]);
-        [
-            self.norms.len(),
-            self.attention.len(),
-            self.activations.len(),
-        ] == [
-            graph.norms.len(),
-            graph.attention.len(),
-            graph.activations.len(),
-        ] && bounds.all(|bound| bound <= MAX_BOUND)
-            && self
-                .norms
-                .iter()
-                .all(|norm| within(&norm.variance, 2 * MAX_BOUND as i32))
-            && self
-                .attention
-                .iter()
-                .all(|layer| within(&layer.scores, MAX_SCORE))
+        let norm = |norm: &NormScale| {
+            norm.input <= MAX_BOUND
+                && norm.finer <= MAX_FINER
+                && within(&norm.variance, 2 * MAX_BOUND as i32)
+        };
+        let attention = |layer: &AttentionScale| {
+            layer.values.max(layer.turned.unwrap_or(0)) <= MAX_BOUND
+                && layer.turned.is_some() != graph.frequencies.is_empty()
+                && within(&layer.scores, MAX_SCORE)
+        };
+        let mut activations = self.activations.iter().zip(&graph.activations);
+        self.norms.len() == graph.norms.len()
+            && self.attention.len() == graph.attention.len()
+            && self.activations.len() == graph.activations.len()
+            && self.weights.len() == graph.linears.len()
+            && self.norms.iter().all(norm)
+            && self.attention.iter().all(attention)
+            && activations.all(|(scale, node)| {
+                let mut bounds = scale.gated.iter().flatten().chain([&scale.input]);
+                scale.gated.is_some() == node.gated && bounds.all(|&bound| bound <= MAX_BOUND)
+            })
+            && (self.weights.iter().chain([&self.logits])).all(|&bits| bits <= MAX_BOUND)
     }
 }

@@ -1,14 +1,18 @@
 //! A pass on shares.
 
+use std::collections::BTreeMap;
 use std::ops::Range;
 use std::sync::Arc;
 
-use super::graph::Source;
+use super::graph::{Kind, Side, Source};
 use super::head::Head;
-use super::ops::{Ops, Pass};
-use super::{Circuit, PrivateModel, Rows};
+use super::positions::turns;
+use super::program::{Layer, Pass, Program, Stage, Step};
+use super::slots::Rows;
+use super::{Circuit, Feed, PrivateModel};
 use crate::Result;
-use crate::mpc::{Cache, Party, Shares, Weights, tracks};
+use crate::mpc::{Cache, Party, Shares, Sight, Weights, tracks};
+use crate::supply::Reach;
 
 /// One party's half of a model, and the secure cache.
 pub struct SecureModel {
@@ -21,40 +25,22 @@ pub struct SecureModel {
 
 /// The client's secret inputs to a pass.
 pub struct Inputs {
-    pub rows: Rows,
+    pub feed: Feed,
     /// What multiplies the logits, if the pass is tempered.
     pub factor: f64,
 }
 
-/// Layers that work row by row are only noted, and run on tracks once all rows are needed.
-struct Secure<'a> {
+/// The values that outlive their stage, by their steps, each with the rows that it has.
+type Held = BTreeMap<usize, (Range<usize>, Shares)>;
+
+/// Some rows on their way through a stage.
+struct Track<'a> {
     model: &'a SecureModel,
     party: &'a Party,
     pass: Pass,
     inputs: Option<&'a Inputs>,
-    /// The rows that values have.
-    rows: usize,
-    /// Each value by its number, unless it is used up or still to be computed.
-    values: Vec<Option<Shares>>,
-    noted: Vec<Noted>,
-}
-
-/// A layer, with the numbers of its input and output.
-#[derive(Clone, Copy)]
-struct Noted {
-    layer: Layer,
-    input: usize,
-    output: usize,
-}
-
-#[derive(Clone, Copy)]
-enum Layer {
-    Norm(usize),
-    Linear(usize),
-    Attention(usize),
-    Gelu(usize),
-    /// The number of the other term.
-    Sum(usize),
+    side: Side,
+    rows: Range<usize>,
 }
 
 impl SecureModel {
@@ -73,199 +59,221 @@ impl SecureModel {
     }
 
     /// Shares of the predicting rows' logits, less each row's mean. Only the client has `inputs`.
-    /// The stock must expect the operations of the pass's dry run.
+    /// The stock must expect the operations of the pass's dry run. As an encoder runs, `report`
+    /// hears how many stages are done, and of how many.
     pub fn forward(
         &mut self,
         party: &Party,
         pass: Pass,
         inputs: Option<&Inputs>,
+        report: &dyn Fn(usize, usize),
     ) -> Result<Option<Shares>> {
         self.slots = pass.first + pass.rows;
-        let mut ops = Secure {
-            model: self,
-            party,
-            pass,
-            inputs,
-            rows: pass.rows,
-            values: Vec::new(),
-            noted: Vec::new(),
-        };
-        let logits = self.circuit.architecture.forward(&mut ops)?;
-        Ok(logits.map(|logits| used_up(&mut ops.values, logits)))
+        let Program { steps, stages } = Program::new(&self.circuit.graph, pass)?;
+        let mut held = Held::new();
+        for (stage, done) in stages.iter().zip(1..) {
+            let mut made = Held::new();
+            for chunk in stage.chunks() {
+                let parts = match stage.on_tracks {
+                    true => tracks(chunk).collect(),
+                    false => vec![chunk],
+                };
+                let tracks = parts.into_iter().enumerate().map(|(number, rows)| {
+                    let track = Track {
+                        model: self,
+                        party,
+                        pass,
+                        inputs,
+                        side: stage.side,
+                        rows,
+                    };
+                    track.run(stage, &steps, &held, number == 0)
+                });
+                for (at, part) in party.run_tracks(tracks)?.into_iter().flatten() {
+                    let whole = match made.remove(&at) {
+                        Some((_, earlier)) => earlier.followed_by(part),
+                        None => part,
+                    };
+                    made.insert(at, (stage.rows.clone(), whole));
+                }
+            }
+            held.retain(|&at, _| steps[at].last_use >= stage.steps.end);
+            held.append(&mut made);
+            if stage.side == Side::Encoder {
+                self.free_encoder_caches(&steps[stage.steps.clone()]);
+                report(done, stages.len());
+            }
+        }
+        Ok(held.pop_last().map(|(_, (_, logits))| logits))
     }
 
     pub fn wipe_cache(&mut self) {
         self.slots = 0;
         self.caches.fill_with(Cache::default);
     }
+
+    /// No row comes back to an encoder's layer once all have attended in it.
+    fn free_encoder_caches(&mut self, steps: &[Step]) {
+        for step in steps {
+            if let Layer::Attend(layer) = step.layer {
+                self.caches[layer] = Cache::default();
+            }
+        }
+    }
 }
 
-impl Secure<'_> {
-    fn weights(&self, linear: usize) -> Option<Weights<'_>> {
-        self.model
-            .private
-            .as_ref()
-            .map(|private| private.weights(linear))
-    }
-
-    fn store(&mut self, value: Option<Shares>) -> usize {
-        self.values.push(value);
-        self.values.len() - 1
-    }
-
-    fn note(&mut self, layer: Layer, input: usize) -> Result<usize> {
-        let output = self.store(None);
-        self.noted.push(Noted {
-            layer,
-            input,
-            output,
-        });
-        Ok(output)
-    }
-
-    /// Runs all that is noted, and hands out one value.
-    fn compute(&mut self, value: usize) -> Result<Shares> {
-        let tracks = tracks(0..self.rows).map(|rows| self.track(rows));
-        let mut parts = self.party.run_tracks(tracks)?;
-        self.noted.clear();
-        for (at, value) in self.values.iter_mut().enumerate() {
-            *value = parts
-                .iter_mut()
-                .filter_map(|part| part[at].take())
-                .reduce(Shares::followed_by);
-        }
-        Ok(used_up(&mut self.values, value))
-    }
-
-    /// Takes some of the rows through the noted layers.
-    async fn track(&self, rows: Range<usize>) -> Result<Vec<Option<Shares>>> {
-        let (party, circuit) = (self.party, &self.model.circuit);
-        let cut = |value: &Shares| value.rows(rows.clone(), value.len() / self.rows);
-        let mut values: Vec<_> = self
-            .values
-            .iter()
-            .map(|value| value.as_ref().map(cut))
-            .collect();
-        for &Noted {
-            layer,
-            input,
-            output,
-        } in &self.noted
-        {
+impl Track<'_> {
+    /// Returns its rows of the values that later stages need.
+    async fn run(
+        self,
+        stage: &Stage,
+        steps: &[Step],
+        held: &Held,
+        is_first: bool,
+    ) -> Result<BTreeMap<usize, Shares>> {
+        let mut values = BTreeMap::new();
+        for at in stage.steps.clone() {
+            let step = &steps[at];
             // The dry run counts a layer's tracks as one operation.
-            if rows.start == 0 && !matches!(layer, Layer::Sum(_)) {
-                party.stock().advance();
+            if is_first && step.layer != Layer::Sum {
+                self.party.stock().advance();
             }
-            let x = used_up(&mut values, input);
-            values[output] = Some(match layer {
-                Layer::Norm(norm) => {
-                    circuit.norms[norm]
-                        .run(party, values[input].insert(x))
-                        .await?
-                }
-                Layer::Linear(linear) => {
-                    circuit.linears[linear]
-                        .run(party, x, self.weights(linear))
-                        .await?
-                }
-                Layer::Attention(layer) => {
-                    let visible = self
-                        .inputs
-                        .map_or(&[][..], |inputs| &inputs.rows.visible[rows.clone()]);
-                    let (cache, first) = (&self.model.caches[layer], self.pass.first + rows.start);
-                    circuit.attention[layer]
-                        .run(party, cache, first, &x, visible)
-                        .await?
-                }
-                Layer::Gelu(activation) => circuit.activations[activation].run(party, &x).await?,
-                Layer::Sum(other) => x.plus(&used_up(&mut values, other)),
-            });
+            let input = |input: &usize| match held.get(input) {
+                Some((rows, all)) => all.rows(self.among(rows.start), all.len() / rows.len()),
+                None => Shares::clone(&values[input]),
+            };
+            let output = self.step(step.layer, step.inputs.iter().map(input).collect());
+            values.extend(output.await?.map(|output| (at, output)));
+            values.retain(|&made, _| steps[made].last_use > at);
         }
         Ok(values)
     }
-}
 
-impl Ops for Secure<'_> {
-    /// Its number.
-    type Value = usize;
+    async fn step(&self, layer: Layer, mut inputs: Vec<Shares>) -> Result<Option<Shares>> {
+        let (party, circuit) = (self.party, &self.model.circuit);
+        Ok(Some(match layer {
+            Layer::Embed(at) => {
+                (circuit.linears[at].run(party, self.one_hots(at), self.weights(at))).await?
+            }
+            Layer::Norm(at) => circuit.norms[at].run(party, &inputs[0]).await?,
+            Layer::Linear(at) => {
+                (circuit.linears[at].run(party, inputs.remove(0), self.weights(at))).await?
+            }
+            Layer::Rotate(at) => {
+                let turns = turns(self.own(Rows::own_positions), &circuit.graph.frequencies);
+                circuit.rotations[at].run(party, &inputs[0], &turns).await?
+            }
+            Layer::Bias => self.decoder_bias().await?,
+            Layer::Remember(at) => {
+                let (cache, rows) = (&self.model.caches[at], (self.rows.start, self.rows.len()));
+                (circuit.attention[at].remember(party, cache, rows, &inputs[0])).await?;
+                return Ok(None);
+            }
+            Layer::Attend(at) => self.attend(at, &inputs[0], inputs.get(1)).await?,
+            Layer::Activate(at) => circuit.activations[at].run(party, &inputs[0]).await?,
+            Layer::Sum => inputs.remove(0).plus(&inputs[0]),
+            Layer::Head(at) => {
+                let factor = self.inputs.map_or(0.0, |inputs| inputs.factor);
+                let (head, factor) = (
+                    Head::new(circuit.linears[at]),
+                    self.pass.tempered.then_some(factor),
+                );
+                head.run(party, inputs.remove(0), factor, self.weights(at))
+                    .await?
+            }
+        }))
+    }
 
-    fn embed(&mut self, linear: usize) -> Result<usize> {
+    fn one_hots(&self, linear: usize) -> Shares {
+        let circuit = &self.model.circuit;
         let (node, format) = (
-            &self.model.circuit.graph.linears[linear],
-            self.model.circuit.linears[linear].input,
+            &circuit.graph.linears[linear],
+            circuit.linears[linear].input,
         );
-        let mut values = vec![0; self.pass.rows * node.inputs];
-        if let Some(Inputs { rows, .. }) = self.inputs {
-            let ids = if node.from == Source::Tokens {
-                &rows.tokens
-            } else {
-                &rows.positions
-            };
-            values
-                .chunks_mut(node.inputs)
-                .zip(ids)
-                .for_each(|(row, &id)| row[id as usize] = format.encode(1.0));
+        let ids = match node.from {
+            Source::Tokens => self.own(|rows| &rows.tokens),
+            _ => self.own(Rows::own_positions),
+        };
+        let mut values = vec![0; self.rows.len() * node.inputs];
+        for (row, &id) in values.chunks_mut(node.inputs).zip(ids) {
+            row[id as usize] = format.encode(1.0);
         }
-        // All rows go together, here and in the head, as these matrices are too large for a cache.
-        let (layer, x) = (
-            &self.model.circuit.linears[linear],
-            Shares { values, format },
+        Shares { values, format }
+    }
+
+    async fn attend(&self, layer: usize, x: &Shares, bias: Option<&Shares>) -> Result<Shares> {
+        let kind = self.model.circuit.graph.attention[layer].kind;
+        let reach = self.pass.reach(kind);
+        let visible = match reach {
+            Reach::Causal => self.own(|rows| &rows.visible).to_vec(),
+            Reach::Memory(slots) => (self.own(|rows| &rows.reads).iter())
+                .map(|read| (0..slots).map(|slot| read.contains(&slot)).collect())
+                .collect(),
+        };
+        let encoder_bias = (kind == Kind::Whole).then(|| self.encoder_bias()).flatten();
+        let sight = Sight {
+            reach,
+            first: self.rows.start,
+            visible: &visible,
+            bias: bias.or(encoder_bias.as_ref()),
+        };
+        let (cache, layer) = (
+            &self.model.caches[layer],
+            &self.model.circuit.attention[layer],
         );
-        let y = self
-            .party
-            .run(layer.run(self.party, x, self.weights(linear)))?;
-        Ok(self.store(Some(y)))
+        layer
+            .run(self.party, cache, x, self.rows.len(), sight)
+            .await
     }
 
-    fn norm(&mut self, &x: &usize, norm: usize) -> Result<usize> {
-        self.note(Layer::Norm(norm), x)
+    /// A slot's position says how many drafts before it were accepted, so the buckets are secret.
+    async fn decoder_bias(&self) -> Result<Shares> {
+        let (circuit, mut buckets) = (&self.model.circuit, Vec::new());
+        if let Some((inputs, node)) = self.inputs.zip(circuit.graph.bias(Kind::Causal)) {
+            let positions = &inputs.feed.decoder.positions;
+            for row in self.rows.clone() {
+                let bucket = |&slot| node.buckets.of(positions[row], slot);
+                buckets.extend(positions[..=row].iter().map(bucket));
+            }
+        }
+        let seen: Vec<usize> = self.rows.clone().map(|row| row + 1).collect();
+        let plan = circuit.biases[Side::Decoder as usize];
+        plan.run(self.party, &seen, &buckets, self.table()).await
     }
 
-    fn linear(&mut self, x: usize, linear: usize) -> Result<usize> {
-        self.note(Layer::Linear(linear), x)
+    /// The encoder's positions are its rows' public places.
+    fn encoder_bias(&self) -> Option<Shares> {
+        let (circuit, slots) = (&self.model.circuit, self.pass.source);
+        let buckets = circuit.graph.bias(Kind::Whole)?.buckets;
+        let row = |row: usize| (0..slots).map(move |slot| buckets.of(row as u32, slot as u32));
+        let buckets: Vec<usize> = self.rows.clone().flat_map(row).collect();
+        let plan = circuit.biases[Side::Encoder as usize];
+        Some(plan.at_public(&vec![slots; self.rows.len()], &buckets, self.table()))
     }
 
-    fn attend(&mut self, x: usize, layer: usize) -> Result<usize> {
-        self.note(Layer::Attention(layer), x)
+    /// This track's part of one of the client's inputs. The server's is empty.
+    fn own<T>(&self, input: impl Fn(&Rows) -> &[T]) -> &[T] {
+        match (self.inputs, self.side) {
+            (Some(inputs), Side::Encoder) => &input(&inputs.feed.encoder)[self.among(0)],
+            (Some(inputs), Side::Decoder) => {
+                &input(&inputs.feed.decoder)[self.among(self.pass.first)]
+            }
+            (None, _) => &[],
+        }
     }
 
-    fn gelu(&mut self, x: usize, activation: usize) -> Result<usize> {
-        self.note(Layer::Gelu(activation), x)
+    /// Its rows, counted from `first`.
+    fn among(&self, first: usize) -> Range<usize> {
+        self.rows.start - first..self.rows.end - first
     }
 
-    fn add(&mut self, x: usize, y: usize) -> Result<usize> {
-        self.note(Layer::Sum(y), x)
+    fn weights(&self, linear: usize) -> Option<Weights<'_>> {
+        Some(self.model.private.as_ref()?.weights(linear))
     }
 
-    fn predicting_rows(&mut self, x: usize) -> Result<Option<usize>> {
-        let (
-            x,
-            Pass {
-                rows, predicting, ..
-            },
-        ) = (self.compute(x)?, self.pass);
-        self.values.fill(None);
-        self.rows = predicting;
-        let x = x.rows(rows - predicting..rows, self.model.circuit.graph.width);
-        Ok((predicting > 0).then(|| self.store(Some(x))))
+    /// The server's table of this side's bias. The client's is empty.
+    fn table(&self) -> &[f32] {
+        let private = self.model.private.as_ref();
+        private.map_or(&[], |private| &private.tables[self.side as usize])
     }
-
-    fn logits(&mut self, x: usize, linear: usize) -> Result<usize> {
-        let (x, head) = (
-            self.compute(x)?,
-            Head::new(self.model.circuit.linears[linear]),
-        );
-        let factor = self.inputs.map_or(0.0, |inputs| inputs.factor);
-        let factor = self.pass.tempered.then_some(factor);
-        let logits = self
-            .party
-            .run(head.run(self.party, x, factor, self.weights(linear)))?;
-        Ok(self.store(Some(logits)))
-    }
-}
-
-fn used_up(values: &mut [Option<Shares>], value: usize) -> Shares {
-    values[value]
-        .take()
-        .expect("`Ops` takes by value what it uses up")
 }

@@ -2,91 +2,208 @@
 
 use std::ops::Range;
 
-/// Every row that was ever fed, as a forest. A row sees its ancestors and itself, so a rejected
-/// draft or a padding row dies by having no descendant, and no cache is ever rolled back.
-#[derive(Default)]
-pub struct Slots(Vec<Slot>);
+use super::Architecture;
+
+/// Every row that the decoder was ever fed, as a forest. A row sees its ancestors and itself, so a
+/// rejected draft or a padding row dies by having no descendant, and no cache is ever rolled back.
+///
+/// Where an encoder reads the prompts, a root stands for a whole prompt, and holds the start token.
+pub struct Slots {
+    slots: Vec<Slot>,
+    /// What the encoder reads, if there is one.
+    sources: Option<Vec<Source>>,
+}
 
 struct Slot {
     token: u32,
     position: usize,
     parent: Option<usize>,
+    /// The number of the prompt that it answers, if an encoder reads that.
+    source: usize,
 }
 
-/// The inputs of one pass.
+struct Source {
+    tokens: Vec<u32>,
+    /// Its rows among all of the encoder's, with its padding.
+    rows: Range<usize>,
+    /// The first slot that answers it.
+    first_slot: usize,
+}
+
+/// The rows that a text is filled up to. The default adds none.
+#[derive(Clone, Copy, Default)]
+pub struct Padding {
+    pub encoder: usize,
+    pub decoder: usize,
+}
+
+/// The inputs of one pass. The encoder's rows are those of the prompts that no pass has read yet.
+pub struct Feed {
+    pub encoder: Rows,
+    pub decoder: Rows,
+}
+
+/// One side's inputs.
+#[derive(Default)]
 pub struct Rows {
     pub tokens: Vec<u32>,
+    /// Of every slot that the rows can reach. Their own come last.
     pub positions: Vec<u32>,
-    /// For each row, whether it sees each slot up to its own.
+    /// For each of the decoder's rows, whether it sees each slot up to its own.
     pub visible: Vec<Vec<bool>>,
+    /// The encoder's rows that each row sees: the encoder counts those of the pass, the decoder all.
+    pub reads: Vec<Range<usize>>,
 }
 
 impl Slots {
+    /// For this model, and for any that can draft for it.
+    pub fn new(architecture: &Architecture) -> Self {
+        Self {
+            slots: Vec::new(),
+            sources: architecture.has_encoder().then(Vec::new),
+        }
+    }
+
     pub fn len(&self) -> usize {
-        self.0.len()
+        self.slots.len()
     }
 
-    /// Adds a token that follows `parent`, or starts a text, and returns its slot.
-    pub fn push(&mut self, token: u32, parent: Option<usize>) -> usize {
-        let position = parent.map_or(0, |parent| self.0[parent].position + 1);
-        self.0.push(Slot {
+    /// Adds a token that follows `parent`, and returns its slot.
+    pub fn push(&mut self, token: u32, parent: usize) -> usize {
+        let Slot {
+            position, source, ..
+        } = self.slots[parent];
+        self.slots.push(Slot {
             token,
-            position,
-            parent,
+            position: position + 1,
+            parent: Some(parent),
+            source,
         });
-        self.0.len() - 1
+        self.len() - 1
     }
 
-    /// Adds a whole text, and returns the slot of its last token.
-    pub fn push_text(&mut self, tokens: &[u32]) -> Option<usize> {
-        tokens
-            .iter()
-            .fold(None, |parent, &token| Some(self.push(token, parent)))
+    /// Adds `tokens` one after another, and returns the slot of the last.
+    pub fn extend(&mut self, tokens: &[u32], parent: usize) -> usize {
+        (tokens.iter()).fold(parent, |parent, &token| self.push(token, parent))
+    }
+
+    /// Adds a prompt, which is not empty. Returns the slot that predicts the token after it.
+    pub fn push_prompt(&mut self, prompt: &[u32]) -> usize {
+        self.push_text(prompt, &[], Padding::default())
+    }
+
+    /// The same with the answer so far, and with padding. That slot is the last.
+    pub fn push_text(&mut self, prompt: &[u32], answer: &[u32], padding: Padding) -> usize {
+        let mut followers = &prompt[1..];
+        if let Some(sources) = &mut self.sources {
+            let start = sources.last().map_or(0, |source| source.rows.end);
+            sources.push(Source {
+                tokens: prompt.into(),
+                rows: start..start + padding.encoder.max(prompt.len()),
+                first_slot: self.slots.len(),
+            });
+            followers = &[];
+        }
+        let rows = 1 + followers.len() + answer.len();
+        self.push_roots(prompt[0], 1 + padding.decoder.saturating_sub(rows));
+        let last = self.extend(followers, self.len() - 1);
+        self.extend(answer, last)
+    }
+
+    /// Adds first rows of the latest prompt. They are fit for padding, as they stay in range.
+    pub fn push_roots(&mut self, token: u32, count: usize) {
+        let source = self.sources.as_ref().map_or(0, |all| all.len() - 1);
+        self.slots.extend((0..count).map(|_| Slot {
+            token,
+            position: 0,
+            parent: None,
+            source,
+        }));
     }
 
     /// The first slot that holds `token` and follows `parent`.
     pub fn child(&self, parent: usize, token: u32) -> Option<usize> {
-        self.0
-            .iter()
-            .position(|slot| slot.parent == Some(parent) && slot.token == token)
+        (self.slots.iter()).position(|slot| slot.parent == Some(parent) && slot.token == token)
     }
 
-    /// The tokens from the start of a text down to `slot`.
+    /// The prompt and the answer down to `slot`.
     pub fn text(&self, slot: usize) -> Vec<u32> {
-        let mut text: Vec<u32> = self
-            .ancestors(slot)
-            .map(|slot| self.0[slot].token)
-            .collect();
+        let tokens = self.ancestors(slot).map(|slot| self.slots[slot].token);
+        let mut text: Vec<u32> = tokens.collect();
         text.reverse();
+        if let Some(source) = self.source(slot) {
+            text.splice(..1, source.tokens.iter().copied());
+        }
         text
     }
 
-    /// The rows of `slots`, for a model with this many tokens and positions.
+    /// What a pass over `slots` feeds a model.
     ///
-    /// Rows beyond either get its last one. For the private model those are dummies past the end
-    /// of the context. For a smaller drafter they only make the drafts worse.
-    pub fn rows(&self, slots: Range<usize>, vocabulary: usize, context: usize) -> Rows {
+    /// Rows beyond its tokens or its positions get the last one. For the private model those are
+    /// dummies past the end of the context. For a smaller drafter they only make the drafts worse.
+    pub fn feed(&self, slots: Range<usize>, architecture: &Architecture) -> Feed {
+        let outline = architecture.outline();
+        let known = |token: u32| token.min(outline.vocabulary as u32 - 1);
+        let token = |slot: &Slot| {
+            let start = outline.start_token.filter(|_| slot.parent.is_none());
+            known(start.unwrap_or(slot.token))
+        };
         let visible = |slot: usize| {
             let mut visible = vec![false; slot + 1];
-            self.ancestors(slot).for_each(|slot| visible[slot] = true);
+            let seen = self
+                .ancestors(slot)
+                .take(outline.window.unwrap_or(usize::MAX));
+            seen.for_each(|slot| visible[slot] = true);
             visible
         };
-        let rows = &self.0[slots.clone()];
-        Rows {
-            tokens: rows
-                .iter()
-                .map(|row| row.token.min(vocabulary as u32 - 1))
+        let read = |slot| {
+            self.source(slot)
+                .map(|source| source.read_at(source.rows.start))
+        };
+        let decoder = Rows {
+            tokens: self.slots[slots.clone()].iter().map(token).collect(),
+            positions: (self.slots[..slots.end].iter())
+                .map(|slot| slot.position.min(outline.context - 1) as u32)
                 .collect(),
-            positions: rows
-                .iter()
-                .map(|row| row.position.min(context - 1) as u32)
-                .collect(),
-            visible: slots.map(visible).collect(),
+            visible: slots.clone().map(visible).collect(),
+            reads: slots.clone().filter_map(read).collect(),
+        };
+
+        // Padding comes last, so that a row's position is its public place.
+        let mut encoder = Rows::default();
+        let sources = self.sources.iter().flatten();
+        for source in sources.filter(|source| slots.contains(&source.first_slot)) {
+            let read = source.read_at(encoder.tokens.len());
+            for position in 0..source.rows.len() {
+                let token = source.tokens.get(position).unwrap_or(&source.tokens[0]);
+                encoder.tokens.push(known(*token));
+                encoder.positions.push(position as u32);
+                encoder.reads.push(read.clone());
+            }
         }
+        Feed { encoder, decoder }
     }
 
     /// A slot, its parent, and so on.
     pub fn ancestors(&self, slot: usize) -> impl Iterator<Item = usize> {
-        std::iter::successors(Some(slot), |&slot| self.0[slot].parent)
+        std::iter::successors(Some(slot), |&slot| self.slots[slot].parent)
+    }
+
+    fn source(&self, slot: usize) -> Option<&Source> {
+        Some(&self.sources.as_ref()?[self.slots[slot].source])
+    }
+}
+
+impl Source {
+    /// The rows of its tokens, if the first is `start`.
+    fn read_at(&self, start: usize) -> Range<usize> {
+        start..start + self.tokens.len()
+    }
+}
+
+impl Rows {
+    /// The positions of the rows themselves.
+    pub fn own_positions(&self) -> &[u32] {
+        &self.positions[self.positions.len() - self.tokens.len()..]
     }
 }

@@ -1,27 +1,28 @@
-//! Causal attention over a cache of masked keys and values.
+//! Attention over a cache of masked keys and values.
 //!
-//! - Input: shares of each new row's query, key and value, scaled so that q·k is the score in
-//!   base two; the client's choice of the slots that each row may see.
-//! - Output: shares of each row's weighted mean of values. The rows' keys and values join the cache.
+//! - Input: shares of each row's query, and of each new slot's key and value, scaled so that q·k is
+//!   the score in base two; shares of a bias on the scores, if any; the client's choice of the slots
+//!   that each row may see.
+//! - Output: shares of each row's weighted mean of values.
 //! - Method: a key or value is opened once, under a mask that stays with its slot. Queries and
 //!   weights are opened under fresh masks. The division comes after the product with the values.
 //! - Cost: eleven rounds: openings, weights (six), 1/Σ (three) beside the product, scaling.
+//!   A memory is filled beforehand, in two rounds.
 //! - Precision: σ ≈ 2e-4.
 
-use std::cell::RefCell;
+use std::future::ready;
 use std::ops::Range;
 
 use futures::try_join;
 
+use super::cache::{Factor, open_rows};
 use super::inverse::Inverse;
-use super::open::{open_masked, open_masked_cost};
-use super::shares::add_into;
+use super::open::open_masked_cost;
 use super::softmax::Softmax;
-use super::{ACTIVATION_FRAC, Cost, Format, Party, Scale, Shares, extend, extend_cost};
+use super::{ACTIVATION_FRAC, Cache, Cost, Format, Party, Scale, Shares, extend, extend_cost};
 use crate::Result;
-use crate::crypto::Secret;
-use crate::gpu::{Beaver, ShareOp};
-use crate::supply::{AttentionRow, AttentionSpec, MAX_INDEX_BITS};
+use crate::gpu::ShareOp;
+use crate::supply::{AttentionRow, AttentionSpec, MAX_INDEX_BITS, Reach, SlotMask};
 
 /// The most slots that a cache may have. Values are opened in a ring wide enough for it.
 pub const MAX_SLOTS: usize = 4096;
@@ -40,21 +41,22 @@ const SLACK: u32 = 12;
 pub struct Attention {
     layer: usize,
     pub spec: AttentionSpec,
+    /// Heads that share a key and a value. Each has them under masks of its own.
+    group: usize,
     softmax: Softmax,
     value_bound: u32,
 }
 
-/// One layer's keys and values. A pass's tracks add theirs in turn, and so in order.
-#[derive(Default)]
-pub struct Cache {
-    keys: RefCell<Vec<Slot>>,
-    values: RefCell<Vec<Slot>>,
-}
-
-/// A key or a value, as a public vector plus a shared mask.
-struct Slot {
-    opened: Vec<u64>,
-    share: Secret<u64>,
+/// What some rows attend to.
+#[derive(Clone, Copy)]
+pub struct Sight<'a> {
+    pub reach: Reach,
+    /// The number of the first row within its request.
+    pub first: usize,
+    /// For each row, whether it sees each slot within its reach. The server's is empty.
+    pub visible: &'a [Vec<bool>],
+    /// By row, head and slot.
+    pub bias: Option<&'a Shares>,
 }
 
 /// The formats of a pass, which widen as the cache grows.
@@ -68,8 +70,7 @@ struct Division {
 impl Attention {
     pub fn new(
         layer: usize,
-        heads: usize,
-        head_width: usize,
+        [heads, key_heads, head_width]: [usize; 3],
         scores: Range<i32>,
         value_bound: u32,
     ) -> Self {
@@ -86,6 +87,7 @@ impl Attention {
                 term_bits,
                 slack: SLACK,
             },
+            group: heads / key_heads,
             softmax,
             value_bound,
         }
@@ -99,122 +101,88 @@ impl Attention {
         }
     }
 
+    /// The least score, if it is not the greatest that its row sees.
+    pub fn score_floor(&self) -> i32 {
+        self.softmax.floor()
+    }
+
+    /// The narrowest format of a bias.
+    pub fn bias_format(&self) -> Format {
+        self.input()
+            .with_bits(self.spec.score_bits - ACTIVATION_FRAC)
+    }
+
     pub fn output(&self) -> Format {
         Format::bounded(self.value_bound, ACTIVATION_FRAC)
     }
 
     /// Whether the protocol stays within 64-bit rings and the widest lookup.
     pub fn fits(&self) -> bool {
-        self.division(MAX_SLOTS - 1).inverse.fits() && self.softmax.index_bits() <= MAX_INDEX_BITS
+        self.division(MAX_SLOTS).inverse.fits() && self.softmax.index_bits() <= MAX_INDEX_BITS
     }
 
-    /// `x` holds each row's query, key and value in turn. `visible` has an entry for each row
-    /// and each slot up to its own; the server's is empty. The rows fill the slots from `first` on.
+    /// Fills a memory's slots from `first` on. Each of the `count` rows of `x` ends with a key and
+    /// a value.
+    pub async fn remember(
+        &self,
+        party: &Party,
+        cache: &Cache,
+        (first, count): (usize, usize),
+        x: &Shares,
+    ) -> Result<()> {
+        let masks = party.stock().slot_masks(self.layer, count)?;
+        try_join!(
+            self.add_keys(party, cache, first, x, &masks),
+            self.add_values(party, cache, first, x, &masks)
+        )?;
+        Ok(())
+    }
+
+    /// Each of the `count` rows of `x` starts with a query. In a causal layer it ends with a key and
+    /// a value, which join the cache.
     pub async fn run(
         &self,
         party: &Party,
         cache: &Cache,
-        first: usize,
         x: &Shares,
-        visible: &[Vec<bool>],
+        count: usize,
+        sight: Sight<'_>,
     ) -> Result<Shares> {
-        let width = self.spec.width();
-        let rows = party
-            .stock()
-            .attention_rows(self.layer, x.len() / (3 * width))?;
-        let part = |part: usize| -> Vec<u64> {
-            x.values
-                .chunks(width)
-                .skip(part)
-                .step_by(3)
-                .flatten()
-                .copied()
-                .collect()
-        };
-        let (runs, division) = (self.runs(first, rows.len()), self.division(first));
-
-        let weights = async {
-            let bits = self.spec.score_bits;
-            let (queries, keys) = try_join!(
-                open_rows(party, part(0), rows.iter().map(|row| &row.query_mask), bits),
-                open_rows(party, part(1), rows.iter().map(|row| &row.key_mask), bits)
-            )?;
-            let masks = rows.iter().map(|row| &row.key_mask);
-            Slot::fill(party, &mut cache.keys.borrow_mut(), first, keys, masks);
-            let scores = self.scores(party, &queries, &rows, &cache.keys.borrow())?;
-            let dead = visible
-                .iter()
-                .flat_map(|row| row.repeat(self.spec.heads))
-                .map(|visible| !visible);
-            self.softmax
-                .run(
-                    party,
-                    &scores,
-                    &runs,
-                    &dead.collect::<Vec<_>>(),
-                    division.weights,
-                )
-                .await
-        };
-        let values = async {
-            let values = Shares {
-                values: part(2),
-                format: x.format,
-            }
-            .rescale(party.role(), VALUE_FRAC);
-            let bits = self.spec.sum_bits(MAX_SLOTS);
-            let values = extend(party, values, bits).await?.values;
-            let values =
-                open_rows(party, values, rows.iter().map(|row| &row.value_mask), bits).await?;
-            let masks = rows.iter().map(|row| &row.value_mask);
-            Slot::fill(party, &mut cache.values.borrow_mut(), first, values, masks);
-            Ok(())
-        };
-        let (weights, ()) = try_join!(weights, values)?;
-
-        let totals = weights.sums(runs.iter().copied());
-        let sums = async {
-            let bits = division.sums.bits;
-            let weights = extend(party, weights, bits).await?.values;
-            let weights = open_rows(
-                party,
-                weights,
-                rows.iter().map(|row| &row.weight_masks),
-                bits,
-            )
-            .await?;
-            let seen = ..first + rows.len();
-            let sums = Shares {
-                values: self.weighted_sums(party, &weights, &rows, &cache.values.borrow()[seen])?,
-                format: division.sums,
-            };
-            extend(
-                party,
-                sums.rescale(party.role(), SUM_FRAC),
-                division.scale.ring_bits(),
-            )
-            .await
-        };
-        let (sums, inverses) = try_join!(sums, division.inverse.run(party, &totals))?;
-        division.scale.run(party, &sums, &inverses).await
+        let rows = party.stock().attention_rows(self.layer, count)?;
+        let queries = x.columns(0..self.spec.width(), x.len() / count).values;
+        if sight.reach != Reach::Causal {
+            let weights = self.weights(party, cache, queries, &rows, sight, ready(Ok(())));
+            return self.mix(party, cache, weights.await?, &rows, sight).await;
+        }
+        let masks = party.stock().slot_masks(self.layer, count)?;
+        let keys = self.add_keys(party, cache, sight.first, x, &masks);
+        let (weights, ()) = try_join!(
+            self.weights(party, cache, queries, &rows, sight, keys),
+            self.add_values(party, cache, sight.first, x, &masks)
+        )?;
+        self.mix(party, cache, weights, &rows, sight).await
     }
 
-    /// The cost of `rows` new rows on a cache of `first` slots.
-    pub fn cost(&self, first: usize, rows: usize) -> Cost {
-        let (runs, division) = (self.runs(first, rows), self.division(first));
-        let (elements, scores) = (rows * self.spec.width(), runs.iter().sum());
-        let opening = open_masked_cost(elements, self.spec.score_bits);
-        let weights = opening
-            .clone()
-            .beside(opening)
+    /// The cost of filling `count` of a memory's slots.
+    pub fn remember_cost(&self, reach: Reach, count: usize) -> Cost {
+        let [keys, values] = self.slot_costs(count);
+        let mut cost = keys.beside(values);
+        cost.demand.attention_rows.push((self.layer, 0, reach));
+        cost
+    }
+
+    /// The cost of these rows of a request.
+    pub fn cost(&self, reach: Reach, rows: Range<usize>) -> Cost {
+        let runs = self.runs(reach, rows.clone());
+        let division = self.division(reach.slots(rows.start));
+        let (elements, scores) = (rows.len() * self.spec.width(), runs.iter().sum());
+        let [keys, values] = match reach {
+            Reach::Causal => self.slot_costs(rows.len()),
+            Reach::Memory(_) => Default::default(),
+        };
+        let weights = open_masked_cost(elements, self.spec.score_bits)
+            .beside(keys)
             .then(self.softmax.cost(&runs, division.weights));
-        let value_bits = self.spec.sum_bits(MAX_SLOTS);
-        let values = extend_cost(
-            elements,
-            self.input().with_frac(VALUE_FRAC).bits,
-            value_bits,
-        )
-        .then(open_masked_cost(elements, value_bits));
         let sums = extend_cost(scores, division.weights.bits, division.sums.bits)
             .then(open_masked_cost(scores, division.sums.bits))
             .then(extend_cost(
@@ -226,22 +194,148 @@ impl Attention {
             .beside(values)
             .then(sums.beside(division.inverse.cost(runs.len())))
             .then(division.scale.cost(runs.len()));
-        cost.demand.attention_rows.push((self.layer, rows));
+        (cost.demand.attention_rows).push((self.layer, rows.len(), reach));
         cost
     }
 
+    /// The costs of adding keys and of adding values.
+    fn slot_costs(&self, count: usize) -> [Cost; 2] {
+        let (elements, bits) = (count * self.spec.width(), self.spec.sum_bits(MAX_SLOTS));
+        let narrow = self.input().with_frac(VALUE_FRAC).bits;
+        [
+            open_masked_cost(elements, self.spec.score_bits),
+            extend_cost(elements / self.group, narrow, bits).then(open_masked_cost(elements, bits)),
+        ]
+    }
+
+    async fn add_keys(
+        &self,
+        party: &Party,
+        cache: &Cache,
+        first: usize,
+        x: &Shares,
+        masks: &[SlotMask],
+    ) -> Result<()> {
+        let keys = self.for_each_head(&self.tail(x, masks.len(), 2));
+        let (masks, bits) = (masks.iter().map(|mask| &mask.key), self.spec.score_bits);
+        cache.keys.fill(party, first, keys, masks, bits).await
+    }
+
+    async fn add_values(
+        &self,
+        party: &Party,
+        cache: &Cache,
+        first: usize,
+        x: &Shares,
+        masks: &[SlotMask],
+    ) -> Result<()> {
+        let values = self
+            .tail(x, masks.len(), 1)
+            .rescale(party.role(), VALUE_FRAC);
+        let bits = self.spec.sum_bits(MAX_SLOTS);
+        let values = self.for_each_head(&extend(party, values, bits).await?);
+        let masks = masks.iter().map(|mask| &mask.value);
+        cache.values.fill(party, first, values, masks, bits).await
+    }
+
+    /// The keys or the values, which start this many parts from the end of each of `count` rows.
+    fn tail(&self, x: &Shares, count: usize, parts: usize) -> Shares {
+        let (width, part) = (x.len() / count, self.spec.width() / self.group);
+        x.columns(width - parts * part..width - (parts - 1) * part, width)
+    }
+
+    fn for_each_head(&self, x: &Shares) -> Vec<u64> {
+        let heads = x.values.chunks(self.spec.head_width);
+        heads.flat_map(|head| head.repeat(self.group)).collect()
+    }
+
+    /// The softmax's numerators. `keys` adds the rows' own keys while their queries are opened.
+    async fn weights(
+        &self,
+        party: &Party,
+        cache: &Cache,
+        queries: Vec<u64>,
+        rows: &[AttentionRow],
+        Sight {
+            reach,
+            first,
+            visible,
+            bias,
+        }: Sight<'_>,
+        keys: impl Future<Output = Result<()>>,
+    ) -> Result<Shares> {
+        let (masks, bits) = (rows.iter().map(|row| &row.query_mask), self.spec.score_bits);
+        let (queries, ()) = try_join!(open_rows(party, queries, masks, bits), keys)?;
+        let factors: Vec<_> = (queries.iter().zip(rows))
+            .map(|(opened, row)| Factor {
+                opened,
+                mask: &row.query_mask,
+                products: &row.score_products,
+            })
+            .collect();
+        let values =
+            (cache.keys).combine(self.spec, (reach, first), &factors, |beaver, sums| {
+                party.device().apply(ShareOp::Scores(beaver), sums)
+            })?;
+        let frac = 2 * ACTIVATION_FRAC;
+        let mut scores = Shares {
+            values,
+            format: Format { bits, frac },
+        };
+        if let Some(bias) = bias {
+            scores = scores.plus(&bias.clone().rescale(party.role(), frac));
+        }
+        let visible = visible.iter().flat_map(|row| row.repeat(self.spec.heads));
+        let dead: Vec<bool> = visible.map(|visible| !visible).collect();
+        let runs = self.runs(reach, first..first + rows.len());
+        let format = self.division(reach.slots(first)).weights;
+        self.softmax.run(party, &scores, &runs, &dead, format).await
+    }
+
+    /// The mean of the values under `weights`.
+    async fn mix(
+        &self,
+        party: &Party,
+        cache: &Cache,
+        weights: Shares,
+        rows: &[AttentionRow],
+        Sight { reach, first, .. }: Sight<'_>,
+    ) -> Result<Shares> {
+        let division = self.division(reach.slots(first));
+        let totals = weights.sums(self.runs(reach, first..first + rows.len()));
+        let sums = async {
+            let (masks, format) = (rows.iter().map(|row| &row.weight_masks), division.sums);
+            let weights = extend(party, weights, format.bits).await?.values;
+            let weights = open_rows(party, weights, masks, format.bits).await?;
+            let factors: Vec<_> = (weights.iter().zip(rows))
+                .map(|(opened, row)| Factor {
+                    opened,
+                    mask: &row.weight_masks,
+                    products: &row.value_products,
+                })
+                .collect();
+            let values =
+                (cache.values).combine(self.spec, (reach, first), &factors, |beaver, sums| {
+                    party.device().apply(ShareOp::WeightedSums(beaver), sums)
+                })?;
+            let sums = Shares { values, format }.rescale(party.role(), SUM_FRAC);
+            extend(party, sums, division.scale.ring_bits()).await
+        };
+        let (sums, inverses) = try_join!(sums, division.inverse.run(party, &totals))?;
+        division.scale.run(party, &sums, &inverses).await
+    }
+
     /// The slots that each head of each row attends to.
-    fn runs(&self, first: usize, rows: usize) -> Vec<usize> {
-        (first + 1..=first + rows)
-            .flat_map(|slots| std::iter::repeat_n(slots, self.spec.heads))
+    fn runs(&self, reach: Reach, rows: Range<usize>) -> Vec<usize> {
+        rows.flat_map(|row| std::iter::repeat_n(reach.slots(row), self.spec.heads))
             .collect()
     }
 
-    /// Sized by the first row, whose triples have the narrowest ring. A pass's last row sees at
+    /// Sized by the `slots` of the first row, whose triples have the narrowest ring. A pass's last row sees at
     /// most half as many slots again, which the values' headroom and one bit of the totals cover.
-    fn division(&self, first: usize) -> Division {
+    fn division(&self, slots: usize) -> Division {
         let sums = Format {
-            bits: self.spec.sum_bits(first + 1),
+            bits: self.spec.sum_bits(slots),
             frac: WEIGHT_FRAC + VALUE_FRAC,
         };
         let total_bound = MEAN_WEIGHT_BOUND + sums.bits - self.spec.term_bits + 1;
@@ -266,107 +360,4 @@ impl Attention {
             scale,
         }
     }
-
-    /// q·k = opened query · k + query mask · opened key + the product of the masks.
-    fn scores(
-        &self,
-        party: &Party,
-        queries: &[Vec<u64>],
-        rows: &[AttentionRow],
-        keys: &[Slot],
-    ) -> Result<Shares> {
-        let triples = rows
-            .iter()
-            .map(|row| [&row.query_mask, &row.score_products]);
-        Ok(Shares {
-            values: self.combine(queries, triples, keys, |beaver, sums| {
-                party.device().apply(ShareOp::Scores(beaver), sums)
-            })?,
-            format: Format {
-                bits: self.spec.score_bits,
-                frac: 2 * ACTIVATION_FRAC,
-            },
-        })
-    }
-
-    fn weighted_sums(
-        &self,
-        party: &Party,
-        weights: &[Vec<u64>],
-        rows: &[AttentionRow],
-        values: &[Slot],
-    ) -> Result<Vec<u64>> {
-        let triples = rows
-            .iter()
-            .map(|row| [&row.weight_masks, &row.value_products]);
-        self.combine(weights, triples, values, |beaver, sums| {
-            party.device().apply(ShareOp::WeightedSums(beaver), sums)
-        })
-    }
-
-    /// Beaver's combination of opened rows with slots, given each row's mask and products of masks.
-    fn combine<'a>(
-        &self,
-        opened: &[Vec<u64>],
-        triples: impl Iterator<Item = [&'a Secret<u64>; 2]>,
-        slots: &[Slot],
-        apply: impl FnOnce(Beaver, &mut [u64]) -> Result<()>,
-    ) -> Result<Vec<u64>> {
-        let (mut rows, mut sums) = (Vec::new(), Vec::new());
-        for (opened, [mask, products]) in opened.iter().zip(triples) {
-            rows.push([&opened[..], mask]);
-            sums.extend_from_slice(products);
-        }
-        let slots: Vec<_> = slots
-            .iter()
-            .map(|slot| [&slot.share[..], &slot.opened])
-            .collect();
-        let beaver = Beaver {
-            heads: self.spec.heads,
-            head_width: self.spec.head_width,
-            rows: &rows,
-            slots: &slots,
-        };
-        apply(beaver, &mut sums)?;
-        Ok(sums)
-    }
-}
-
-impl Slot {
-    fn fill<'a>(
-        party: &Party,
-        slots: &mut Vec<Self>,
-        first: usize,
-        opened: Vec<Vec<u64>>,
-        masks: impl Iterator<Item = &'a Secret<u64>>,
-    ) {
-        assert_eq!(slots.len(), first, "a track overtook another");
-        for (opened, mask) in opened.into_iter().zip(masks) {
-            let mut share = Secret::from(mask.to_vec());
-            if party.is_client() {
-                add_into(&mut share, &opened);
-            }
-            slots.push(Self { opened, share });
-        }
-    }
-}
-
-/// Opens rows, each less its mask.
-async fn open_rows(
-    party: &Party,
-    mut shares: Vec<u64>,
-    masks: impl Iterator<Item = &Secret<u64>> + Clone,
-    bits: u32,
-) -> Result<Vec<Vec<u64>>> {
-    let mut at = 0;
-    for mask in masks.clone() {
-        party
-            .device()
-            .apply(ShareOp::Subtract(mask), &mut shares[at..][..mask.len()])?;
-        at += mask.len();
-    }
-    let mut opened = open_masked(party, &shares, bits).await.into_iter();
-    Ok(masks
-        .map(|mask| opened.by_ref().take(mask.len()).collect())
-        .collect())
 }

@@ -15,9 +15,6 @@ use crate::net::Role;
 use crate::net::pack::{mask, pack, packed_len, unpack};
 use crate::supply::LinearSpec;
 
-/// Fractional bits of weights. At 16, rounding them costs GPT-2 a KL divergence of 2e-7.
-pub const WEIGHT_FRAC: u32 = 16;
-
 /// The public side of a linear layer.
 #[derive(Clone, Copy)]
 pub struct Linear {
@@ -26,6 +23,7 @@ pub struct Linear {
     pub spec: LinearSpec,
     pub input: Format,
     pub output: Format,
+    weight_frac: u32,
 }
 
 /// The server's side of a linear layer.
@@ -38,8 +36,15 @@ pub struct Weights<'a> {
 }
 
 impl Linear {
-    pub fn new(index: usize, [inputs, outputs]: [usize; 2], input: Format, output: Format) -> Self {
-        let product = output.with_frac(input.frac + WEIGHT_FRAC);
+    /// The input's and the weights' fractional bits must exceed the output's by two or more.
+    pub fn new(
+        index: usize,
+        [inputs, outputs]: [usize; 2],
+        input: Format,
+        weight_frac: u32,
+        output: Format,
+    ) -> Self {
+        let product = output.with_frac(input.frac + weight_frac);
         let spec = LinearSpec {
             inputs,
             outputs,
@@ -51,6 +56,7 @@ impl Linear {
             spec,
             input,
             output,
+            weight_frac,
         }
     }
 
@@ -69,7 +75,7 @@ impl Linear {
         } = self.spec;
         let mut x = extend(party, x, bits).await?.values;
         let rows = party.stock().linear_rows(self.index, x.len() / inputs)?;
-        let format = self.output.with_frac(self.input.frac + WEIGHT_FRAC);
+        let format = self.output.with_frac(self.input.frac + self.weight_frac);
         let mut values = if let Some(Weights {
             device,
             matrix,

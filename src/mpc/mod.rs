@@ -4,14 +4,18 @@
 //! share their flights; [`Party::run`] drives it. Beside each protocol stands its [`Cost`], which
 //! the tests hold to what it really sends and uses.
 
+mod activation;
 mod any;
 mod attention;
+mod bias;
+mod cache;
 mod choose;
 mod compare;
 mod cost;
+mod curve;
 mod exp;
 mod extend;
-mod gelu;
+mod gate;
 mod gilboa;
 mod inverse;
 mod join;
@@ -23,6 +27,7 @@ mod open;
 mod party;
 mod piecewise;
 mod product;
+mod rotary;
 mod rounds;
 mod scale;
 mod shares;
@@ -31,23 +36,26 @@ mod square;
 #[cfg(test)]
 pub mod testing;
 
+pub use activation::{Activation, Function};
 pub use any::Any;
-pub use attention::{Attention, Cache, MAX_SLOTS};
+pub use attention::{Attention, MAX_SLOTS, Sight};
+pub use bias::Bias;
+pub use cache::Cache;
 pub use choose::{Choice, stream, xor_into};
 pub use compare::{is_negative, is_negative_cost};
 pub use cost::Cost;
 pub use exp::{CELL_BITS, MANTISSA, cells, mantissas, mantissas_cost};
 pub use extend::{extend, extend_cost};
-pub use gelu::Gelu;
 pub use gilboa::Gilboa;
 pub use inverse::Inverse;
 pub use join::join_all;
-pub use linear::{Linear, WEIGHT_FRAC, Weights};
+pub use linear::{Linear, Weights};
 pub use lookup::{Places, locate, locate_cost};
 pub use norm::Norm;
 pub use open::{open_to_client, open_to_client_cost};
 pub use party::Party;
 pub use product::{select, select_cost};
+pub use rotary::Rotary;
 pub use rounds::tracks;
 pub use scale::Scale;
 pub use shares::{ACTIVATION_FRAC, Format, Shares, add_into, subtract_from};

@@ -30,15 +30,26 @@ pub struct Norm {
 }
 
 impl Norm {
-    /// `input` is the format of the rows, and `octaves` the range of mean(x²) + ε.
-    pub fn new(width: usize, epsilon: f64, input: Format, bound: u32, octaves: Range<i32>) -> Self {
+    /// `input` is the format of the rows, and `octaves` the range of mean(x²) + ε. Rows whose length
+    /// lies in a few elements need `finer` more fractional bits for the others.
+    pub fn new(
+        width: usize,
+        epsilon: f64,
+        input: Format,
+        bound: u32,
+        octaves: Range<i32>,
+        finer: u32,
+    ) -> Self {
         let format = |precision: i32| {
             let frac = (precision - octaves.start.div_euclid(2)).clamp(2, input.frac as i32) as u32;
             Format::bounded(bound.min(input.whole() - 2), frac)
         };
-        let (rows, squared) = (format(ROW_PRECISION), format(SQUARE_PRECISION));
+        let (rows, squared) = (
+            format(ROW_PRECISION + finer as i32),
+            format(SQUARE_PRECISION),
+        );
         // A normalised row has length √width, which bounds its elements.
-        let output = Format::bounded(width.ilog2() / 2 + 1, ACTIVATION_FRAC);
+        let output = Format::bounded(width.ilog2() / 2 + 1, ACTIVATION_FRAC + finer);
         let sum_octaves = octaves.start + width.ilog2() as i32
             ..octaves.end + width.next_power_of_two().ilog2() as i32;
         let inverse = Inverse::new(
@@ -113,7 +124,7 @@ mod tests {
     #[test]
     fn small_large_and_spiked_rows_are_normalised() {
         let input = Format::bounded(14, 16);
-        let plan = Norm::new(768, 1e-5, input, 14, -8..18);
+        let plan = Norm::new(768, 1e-5, input, 14, -8..18, 0);
         let mut rows: Vec<f64> = [0.25, 1.0, 30.0, 800.0, 2.0]
             .iter()
             .flat_map(|&size| uniform(768, -size..size))

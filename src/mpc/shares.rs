@@ -70,6 +70,18 @@ impl Shares {
         }
     }
 
+    /// Some columns of a matrix that is `width` wide.
+    pub fn columns(&self, columns: Range<usize>, width: usize) -> Self {
+        let rows = self.values.chunks(width);
+        Self {
+            values: rows
+                .flat_map(|row| &row[columns.clone()])
+                .copied()
+                .collect(),
+            format: self.format,
+        }
+    }
+
     pub fn followed_by(mut self, rest: Self) -> Self {
         assert_eq!(self.format, rest.format);
         self.values.extend(rest.values);

@@ -1,6 +1,7 @@
 //! The numerators of a softmax, in base two.
 //!
-//! - Input: shares of scores within a known range, in runs; the client's choice of dead ones.
+//! - Input: shares of scores, in runs; the client's choice of dead ones. Each run's maximum is in a
+//!   known range, and the other scores are under its end and at most its length below it.
 //! - Output: shares of 2^(score − m), where m is at most 8 below the run's maximum. Dead scores
 //!   give exactly 0, and so do those more than about 24 below m.
 //! - Method: the client moves dead scores half way round the ring, where the maximum ignores
@@ -37,8 +38,9 @@ impl Softmax {
         // A lost carry puts a score one cell lower.
         let lowest_cell = (scores.start >> CELL_BITS) - 1;
         let levels = ((scores.end >> CELL_BITS) + 1 - lowest_cell).max(2) as u32;
-        // Dead scores must land more than `DEPTH` cells from every live one.
-        let bits = (levels + DEPTH).next_power_of_two().ilog2() + 1;
+        // Dead scores must land above all levels, and more than `DEPTH` cells from every live one.
+        // Long texts have far lower scores than short ones, and room below costs only this bit.
+        let bits = (levels + levels.max(DEPTH)).next_power_of_two().ilog2() + 1;
         Self {
             lowest_cell,
             maximum: Maximum {
@@ -46,6 +48,12 @@ impl Softmax {
                 levels: levels as usize,
             },
         }
+    }
+
+    /// The least score that is sure to count as small, dead or not.
+    pub fn floor(self) -> i32 {
+        let below = (1 << (self.maximum.bits - 1)) - self.maximum.levels as i32;
+        (self.lowest_cell + 1 - below) << CELL_BITS
     }
 
     /// The bits of the lookups' index.
@@ -149,6 +157,11 @@ mod tests {
         let dead: Vec<bool> = (0..360).map(|at| at % 3 == 1).collect();
         // Dead scores at both ends of the range, beside live ones at the other.
         (scores[91], scores[181]) = (106.9, -116.0);
+        // Live and dead ones at the floor, beside live ones at both ends.
+        assert!(plan.floor() <= -116 - 223);
+        for at in (93..120).chain(183..210) {
+            scores[at] = f64::from(plan.floor()) + (at % 5) as f64 / 2.0;
+        }
         let x = Shared::new(
             &scores,
             Format {

@@ -19,6 +19,14 @@ pub fn continuation(text: &[u32]) -> Option<(u32, usize)> {
         .filter(|&(_, length)| length > 0)
 }
 
+/// The logits of a drafter that can only copy. Where nothing matches, it repeats the last token.
+pub fn logits(text: &[u32], vocabulary: usize) -> Vec<f32> {
+    let token = continuation(text).map_or(text[text.len() - 1], |(token, _)| token);
+    let mut logits = vec![f32::NEG_INFINITY; vocabulary];
+    logits[token as usize] = 0.0;
+    logits
+}
+
 /// Moves part of a distribution to the copied token: more, the longer the match.
 ///
 /// A greedy text that has begun to repeat mostly goes on; a sampled one far less often.

@@ -6,12 +6,12 @@ mod continued;
 use std::hint::black_box;
 use std::sync::Arc;
 
-use super::quiet::quietly;
+use super::quiet::{quietly, quietly_on_slots};
 use super::sampling::{Purpose, Sampling, likeliest, softmax};
 use super::shape::FAN_OUT;
 use super::{Shape, copy};
 use crate::model::files::Tokenizer;
-use crate::model::{Model, PlainCache, PlainModel, Slots};
+use crate::model::{Architecture, Model, Padding, PlainCache, PlainModel, Slots};
 use crate::{Error, Observer, Result};
 
 /// The drafter's favourite is the private model's far more often than its probability says. With
@@ -28,11 +28,11 @@ pub struct Draft {
     pub q: Vec<f64>,
 }
 
-/// A public model that has the private one's tokens.
-#[derive(Clone)]
+/// A public model that has the private one's tokens. The default has none, and only copies.
+#[derive(Clone, Default)]
 pub struct DraftModel {
-    model: Arc<PlainModel>,
-    /// Whether it also drafts by copying from the context.
+    model: Option<Arc<PlainModel>>,
+    /// Whether the model also drafts by copying from the context.
     copying: bool,
 }
 
@@ -41,7 +41,7 @@ pub struct DraftModel {
 /// The drafter's cache has the same slots as the secure one, dead ones included. So it is never
 /// rolled back, and the work of a step does not depend on what the last one accepted.
 pub struct Drafting {
-    model: Option<DraftModel>,
+    drafter: DraftModel,
     /// The private model's, which may be padded differently.
     vocabulary: usize,
     cache: PlainCache,
@@ -59,15 +59,16 @@ struct Candidate {
 }
 
 impl DraftModel {
-    pub fn load(name: &str, tokenizer: &Tokenizer, observer: &Observer) -> Result<Self> {
-        let model = Model::open(name, observer)?;
-        if !model.tokenizer.same_tokens(tokenizer) {
-            return Err(Error::Input(format!(
-                "the drafter {name} has other tokens than the private model; name one with the same tokenizer in --public-model, or use --draft-length 0"
-            )));
-        }
+    /// Loads the drafter `name`, for a private model with this `architecture` and `tokenizer`.
+    pub fn load(
+        name: &str,
+        architecture: &Architecture,
+        tokenizer: &Tokenizer,
+        observer: &Observer,
+    ) -> Result<Self> {
+        let model = Model::open_drafter(name, architecture, tokenizer, observer)?;
         Ok(Self {
-            model: Arc::new(PlainModel::load(&model, observer)?),
+            model: Some(PlainModel::load(&model, observer)?.into()),
             copying: true,
         })
     }
@@ -75,24 +76,28 @@ impl DraftModel {
     pub fn with_copying(self, copying: bool) -> Self {
         Self { copying, ..self }
     }
+
+    pub fn only_copies(&self) -> bool {
+        self.model.is_none()
+    }
 }
 
 impl Drafting {
-    /// Starts with `prompt`, padded to `rows`. Without a `model`, no drafts may be asked for.
-    pub fn new(model: Option<DraftModel>, vocabulary: usize, prompt: &[u32], rows: usize) -> Self {
-        let mut slots = Slots::default();
-        // A padding row is a real first token that sees only itself, so it stays in range.
-        for _ in prompt.len()..rows {
-            slots.push(prompt[0], None);
-        }
-        let root = slots.push_text(prompt).unwrap_or(0);
+    /// Starts with a `prompt` and the `answer` so far, for a private model of this `architecture`.
+    pub fn new(
+        drafter: DraftModel,
+        architecture: &Architecture,
+        [prompt, answer]: [&[u32]; 2],
+        padding: Padding,
+    ) -> Self {
+        let mut slots = Slots::new(architecture);
         Self {
-            model,
-            vocabulary,
+            drafter,
+            vocabulary: architecture.vocabulary(),
             cache: PlainCache::default(),
+            root: slots.push_text(prompt, answer, padding),
             slots,
-            root,
-            text_len: prompt.len(),
+            text_len: prompt.len() + answer.len(),
         }
     }
 
@@ -101,14 +106,18 @@ impl Drafting {
     }
 
     /// Takes in the text as the last verification left it: some drafts, and one more token.
-    pub fn follow(&mut self, text: &[u32]) {
+    pub fn follow(&mut self, text: &[u32]) -> Result<()> {
         let Some((&last, accepted)) = text[self.text_len..].split_last() else {
-            return;
+            return Ok(());
         };
         let parent = accepted
             .iter()
-            .try_fold(self.root, |slot, &token| self.slots.child(slot, token));
+            .try_fold(self.root, |slot, &token| self.slots.child(slot, token))
+            .ok_or_else(|| {
+                Error::System("a token stood that was not drafted; please report this".into())
+            })?;
         (self.root, self.text_len) = (self.slots.push(last, parent), text.len());
+        Ok(())
     }
 
     /// Adds a step's drafts to the slots.
@@ -132,7 +141,7 @@ impl Drafting {
                     q,
                 }
             });
-            self.slots.push(draft.token, Some(self.root + row));
+            self.slots.push(draft.token, self.root + row);
             drafts.push(draft);
         }
         Ok(drafts)
@@ -165,7 +174,7 @@ impl Drafting {
                 token,
             } in candidates.drain(..count)
             {
-                self.slots.push(token, Some(self.root + parent));
+                self.slots.push(token, self.root + parent);
                 drafts.push(Draft {
                     token,
                     parent,
@@ -190,7 +199,7 @@ impl Drafting {
             return sharpened(&perturbed);
         }
         let mut chances = sharpened(logits);
-        if self.copies() {
+        if self.drafter.copying {
             copy::blend(&mut chances, &text, true);
         }
         chances
@@ -199,21 +208,20 @@ impl Drafting {
     /// The drafter's stand-in for the distribution after `row`.
     fn distribution(&self, logits: &[f32], row: usize, sampling: &Sampling) -> Vec<f64> {
         let mut q = sampling.distribution(logits);
-        if self.copies() {
+        if self.drafter.copying {
             copy::blend(&mut q, &self.slots.text(self.root + row), false);
         }
         q
     }
 
-    fn copies(&self) -> bool {
-        self.model.as_ref().is_some_and(|model| model.copying)
-    }
-
     /// The logits after the last `rows` slots, as wide as the private model's.
     fn logits(&mut self, rows: usize) -> Result<Vec<Vec<f32>>> {
-        let DraftModel { model, .. } = self.model.as_ref().ok_or_else(|| {
-            Error::System("drafts were wanted without a drafter; please report this".into())
-        })?;
+        let Some(model) = &self.drafter.model else {
+            let slots = self.slots.len() - rows..self.slots.len();
+            let copied =
+                |slot| quietly_on_slots(|| copy::logits(&self.slots.text(slot), self.vocabulary));
+            return Ok(slots.map(copied).collect());
+        };
         let mut rows = model.forward(&mut self.cache, &self.slots, rows)?;
         for logits in &mut rows {
             // Any drafts keep the output exact, so a drafter that overflows only drafts badly.

@@ -87,12 +87,15 @@ impl Load {
     fn add(&mut self, cost: &Cost, catalogue: &Catalogue, slots: usize) {
         let (sent, demand) = (cost.clock().bytes().map(|bytes| bytes as f64), &cost.demand);
         let (traffic, bytes) = (demand.traffic(catalogue, slots), sent[0] + sent[1]);
-        let (mut weights, mut products) = (0.0, 0.0);
-        for &(matrix, rows) in &demand.linear_rows {
-            let size =
-                (catalogue.linears[matrix].inputs * catalogue.linears[matrix].outputs) as f64;
-            (weights, products) = (size, products + size * rows as f64);
-        }
+        // An operation has one matrix at most, which its tracks share.
+        let size = |&(matrix, _): &(usize, usize)| catalogue.linears[matrix].size() as f64;
+        let weights = demand.linear_rows.first().map_or(0.0, size);
+        let products = weights
+            * demand
+                .linear_rows
+                .iter()
+                .map(|(_, rows)| rows)
+                .sum::<usize>() as f64;
         let online = work::ONLINE_OT * demand.ots.iter().sum::<usize>() as f64
             + work::ONLINE_BYTE * bytes
             + work::WEIGHT * weights
@@ -116,6 +119,7 @@ impl Load {
         let pass = dry_run(
             circuit,
             Pass {
+                source: layout.source_rows,
                 first,
                 rows,
                 predicting: rows,
@@ -126,12 +130,14 @@ impl Load {
             .into_iter()
             .map(|(_, cost)| cost)
             .chain(Verifier::new(level, layout, circuit)?.costs());
-        let mut load = Self::of(costs, &catalogue, first);
-        let weights: usize = catalogue
-            .linears
+        let costs: Vec<Cost> = costs.collect();
+        let matrices = costs
             .iter()
-            .map(|matrix| matrix.inputs * matrix.outputs)
+            .flat_map(|cost| cost.demand.linear_rows.first());
+        let weights: usize = matrices
+            .map(|&(matrix, _)| catalogue.linears[matrix].size())
             .sum();
+        let mut load = Self::of(costs, &catalogue, first);
         let drafting = work::DRAFT * (weights * layout.shape.depth) as f64;
         load.online_work += drafting;
         load.exposed_work += drafting;
@@ -169,24 +175,25 @@ pub fn candidates(trees: bool) -> impl Iterator<Item = Shape> {
 }
 
 /// The shape with the fewest expected seconds a token, among those of at most `max_rows` rows.
+/// Without a model, a client `only_copies`.
 pub fn best_shape(
     circuit: &Circuit,
     level: Disclosure,
     prompt_rows: usize,
-    greedy: bool,
+    [greedy, only_copies]: [bool; 2],
     setting: &Setting,
     max_rows: usize,
 ) -> Result<Shape> {
     // At `rows` the server must not learn whether decoding is greedy, so it may not matter here.
     let greedy = greedy || level == Disclosure::Rows;
     let mut best = (f64::INFINITY, Shape::chain(0));
-    for shape in candidates(greedy).filter(|shape| shape.drafts < max_rows) {
+    for shape in candidates(greedy && !only_copies).filter(|shape| shape.drafts < max_rows) {
         let load = Load::of_step(
             circuit,
             level,
-            Layout::new(prompt_rows, shape, level, greedy),
+            Layout::new(prompt_rows, shape, level, greedy).for_model(&circuit.architecture),
         )?;
-        let seconds = load.seconds(setting) / expected_tokens(shape, greedy);
+        let seconds = load.seconds(setting) / expected_tokens(shape, greedy, only_copies);
         if seconds < best.0 {
             best = (seconds, shape);
         }
@@ -195,8 +202,13 @@ pub fn best_shape(
 }
 
 /// Tokens a step, by a fixed prior: texts are a mix of hard and easy stretches.
-fn expected_tokens(shape: Shape, greedy: bool) -> f64 {
-    let ratios = if greedy { [0.75, 0.93] } else { [0.62, 0.76] };
+fn expected_tokens(shape: Shape, greedy: bool, only_copies: bool) -> f64 {
+    let ratios = match (only_copies, greedy) {
+        (false, true) => [0.75, 0.93],
+        (false, false) => [0.62, 0.76],
+        (true, true) => [0.1, 0.7],
+        (true, false) => [0.05, 0.3],
+    };
     ratios
         .map(|alpha| tokens_at(shape, alpha))
         .iter()

@@ -3,7 +3,7 @@
 use serde::{Deserialize, Serialize};
 
 use super::{Disclosure, Shape};
-use crate::model::{Architecture, Pass};
+use crate::model::{Architecture, Padding, Pass};
 use crate::mpc::MAX_SLOTS;
 
 /// The largest multiple that a prompt may be padded to.
@@ -18,7 +18,10 @@ const SLOTS_A_POSITION: usize = 4;
 pub struct Layout {
     /// The slots that earlier requests left in the cache, if this one continues them.
     pub kept: usize,
-    /// The prompt's length with its padding, less what the kept slots hold of it.
+    /// The prompt's length with its padding, if an encoder reads it, and otherwise 0.
+    pub source_rows: usize,
+    /// The decoder's rows before the first drafts, with their padding: the prompt, less what the
+    /// kept slots hold of it, or else the start token. A text that is resumed adds to them.
     pub prompt_rows: usize,
     /// The drafts in every step.
     pub shape: Shape,
@@ -35,15 +38,30 @@ impl Layout {
     pub fn new(prompt_rows: usize, shape: Shape, level: Disclosure, greedy: bool) -> Self {
         Self {
             kept: 0,
+            source_rows: 0,
             prompt_rows,
             shape,
             sampled: level == Disclosure::Step && shape.drafts > 0 && !greedy,
         }
     }
 
-    /// The same request on a cache that has `kept` slots.
-    pub fn after(self, kept: usize) -> Self {
-        Self { kept, ..self }
+    /// The same request, with its prompt's rows given to the encoder if the model has one.
+    pub fn for_model(self, architecture: &Architecture) -> Self {
+        match architecture.has_encoder() {
+            true => Self {
+                source_rows: self.prompt_rows,
+                prompt_rows: 1,
+                ..self
+            },
+            false => self,
+        }
+    }
+
+    pub fn padding(self) -> Padding {
+        Padding {
+            encoder: self.source_rows,
+            decoder: self.prompt_rows,
+        }
     }
 
     /// Whether a prompt may be added to a cache. A quarter is left for the answer.
@@ -56,8 +74,9 @@ impl Layout {
         (1..context + MAX_PADDING).contains(&self.prompt_rows)
             && self.shape.is_valid()
             && !(self.sampled && self.shape.is_tree())
-            && self
-                == Self::new(self.prompt_rows, self.shape, level, !self.sampled).after(self.kept)
+            && self.sampled == Self::new(1, self.shape, level, !self.sampled).sampled
+            && self.source_rows < context + MAX_PADDING
+            && (self.kept == 0 || self.source_rows == 0)
             && (self.kept == 0 || Self::may_continue(self.kept, self.prompt_rows, context))
     }
 
@@ -70,6 +89,7 @@ impl Layout {
         // Kept slots count against the allowance, so a chat holds no more than one request may.
         let slots = MAX_SLOTS.min(rows + SLOTS_A_POSITION * context);
         let pass = move |first, rows, predicting| Pass {
+            source: self.source_rows,
             first,
             rows,
             predicting,
@@ -87,8 +107,9 @@ impl Layout {
     }
 
     /// The pass to keep stock for while no request runs: a full one, on a cache of `kept` slots.
-    pub fn standby_pass(kept: usize) -> Option<Pass> {
+    pub fn standby_pass(kept: usize, architecture: &Architecture) -> Option<Pass> {
         (kept + PASS_ROWS <= MAX_SLOTS).then_some(Pass {
+            source: PASS_ROWS * usize::from(architecture.has_encoder()),
             first: kept,
             rows: PASS_ROWS,
             predicting: PASS_ROWS,
@@ -116,6 +137,7 @@ mod tests {
         ] {
             let layout = Layout {
                 kept,
+                source_rows: 0,
                 prompt_rows,
                 shape: Shape::chain(drafts),
                 sampled: false,
@@ -143,10 +165,11 @@ mod tests {
     fn a_kept_cache_grows_no_larger_than_a_fresh_one_may() {
         let fresh = Layout::new(8, Shape::chain(4), Disclosure::Step, true);
         let end = |layout: Layout| layout.passes(64).map(|pass| pass.first + pass.rows).max();
-        assert!(fresh.after(184).is_valid(64, Disclosure::Step));
-        assert!(end(fresh.after(184)) <= Some(8 + 4 + 4 * 64));
+        let after = |kept| Layout { kept, ..fresh };
+        assert!(after(184).is_valid(64, Disclosure::Step));
+        assert!(end(after(184)) <= Some(8 + 4 + 4 * 64));
         for kept in [185, usize::MAX] {
-            assert!(!fresh.after(kept).is_valid(64, Disclosure::Step));
+            assert!(!after(kept).is_valid(64, Disclosure::Step));
         }
     }
 }

@@ -90,6 +90,12 @@ impl Transcript {
         }
     }
 
+    /// For a text that goes on from the prompt, so that its first word keeps the space before it.
+    pub fn continuing(self) -> Self {
+        let stream = self.stream.after(self.tokens[self.prompt_len - 1]);
+        Self { stream, ..self }
+    }
+
     /// The prompt and the generated tokens.
     pub fn tokens(&self) -> &[u32] {
         &self.tokens
@@ -97,6 +103,10 @@ impl Transcript {
 
     pub fn generated(&self) -> &[u32] {
         &self.tokens[self.prompt_len..]
+    }
+
+    pub fn prompt_len(&self) -> usize {
+        self.prompt_len
     }
 
     pub fn text_len(&self) -> usize {

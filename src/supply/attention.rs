@@ -1,10 +1,11 @@
 //! Matrix triples for attention, for a tile of future rows.
 //!
-//! Each row fills one slot of the cache and attends to no later slot, so a request's triples
-//! form a triangle that does not depend on how its rows are cut into steps.
+//! In a causal layer each row fills one slot of the cache and attends to no later slot, so a
+//! request's triples form a triangle that does not depend on how its rows are cut into steps.
+//! In a layer with a *memory*, every row attends to the same slots, which the first tile draws.
 //!
-//! - Output, for each head: shares of fresh masks Q, K, V and (lower-triangular) P for the tile's
-//!   rows, and of Q·Kᵀ and P·V over all slots so far. K and V stay with their slots.
+//! - Output, for each head: shares of fresh masks Q and P for the tile's rows, K and V for its new
+//!   slots, and of Q·Kᵀ and P·V over the slots that each row sees. K and V stay with their slots.
 //! - Cost: four RLWE products a head, one for each cross term.
 //! - Precision: σ ≤ 2^slack units a cross term.
 //! - Source: Beaver's triples, with one mask kept across products (Mohassel and Zhang, S&P 2017).
@@ -32,9 +33,7 @@ pub struct AttentionSpec {
 /// What one row needs in one layer. All fields run head by head.
 pub struct AttentionRow {
     pub query_mask: Secret<u64>,
-    pub key_mask: Secret<u64>,
-    pub value_mask: Secret<u64>,
-    /// One for each slot up to the row's own.
+    /// One for each slot that the row sees.
     pub weight_masks: Secret<u64>,
     /// The query mask times each of those slots' key masks.
     pub score_products: Secret<u64>,
@@ -42,11 +41,23 @@ pub struct AttentionRow {
     pub value_products: Secret<u64>,
 }
 
-/// The key and value masks of a layer's slots so far, a row a slot.
+/// What hides one slot's key and value.
+pub struct SlotMask {
+    pub key: Secret<u64>,
+    pub value: Secret<u64>,
+}
+
+/// The masks of a layer's slots so far.
 #[derive(Default)]
-pub struct SlotMasks {
-    keys: Vec<Secret<u64>>,
-    values: Vec<Secret<u64>>,
+pub struct SlotMasks(Vec<SlotMask>);
+
+/// The slots that a layer's rows attend to.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Reach {
+    /// Their own and all before.
+    Causal,
+    /// This many, which are filled before any row attends.
+    Memory(usize),
 }
 
 /// One of the four products between a mask of the client's and a mask of the server's.
@@ -70,13 +81,31 @@ pub(super) const TERMS: [Term; 4] = [
 /// A tile whose masks are drawn and whose cross terms are still to come.
 pub struct Tile {
     spec: AttentionSpec,
-    slots: Range<usize>,
+    reach: Reach,
+    /// The number of its first row within the request.
+    first: usize,
     rows: Vec<AttentionRow>,
+    new_slots: Vec<SlotMask>,
+}
+
+impl Reach {
+    /// The slots that a request's row of this number sees.
+    pub fn slots(self, row: usize) -> usize {
+        match self {
+            Self::Causal => row + 1,
+            Self::Memory(slots) => slots,
+        }
+    }
 }
 
 impl AttentionSpec {
     pub fn width(&self) -> usize {
         self.heads * self.head_width
+    }
+
+    /// The memory of a slot: for its key and its value, the opening, a share and the mask.
+    pub fn slot_bytes(&self) -> usize {
+        2 * 3 * size_of::<u64>() * self.width()
     }
 
     /// The bits of a sum of weighted values over `slots` slots.
@@ -105,49 +134,31 @@ impl AttentionSpec {
 }
 
 impl Tile {
-    /// Draws the masks of `slots`, and multiplies this party's own.
+    /// Draws the masks of `rows` and of the slots that they add, and multiplies this party's own.
     pub fn draw(
         spec: AttentionSpec,
-        slots: Range<usize>,
-        masks: &mut SlotMasks,
+        rows: Range<usize>,
+        reach: Reach,
+        SlotMasks(masks): &mut SlotMasks,
         prg: &mut Prg,
     ) -> Self {
-        let mut rows = Vec::new();
-        for slot in slots.clone() {
-            let [query_mask, key_mask, value_mask] =
-                [(); 3].map(|()| Secret::from(prg.words(spec.width())));
-            let weight_masks = Secret::from(prg.words(spec.heads * (slot + 1)));
-            masks.keys.push(key_mask.to_vec().into());
-            masks.values.push(value_mask.to_vec().into());
-
-            let mut score_products = Secret::with_capacity(weight_masks.len());
-            let mut value_products = Secret::zeroed(spec.width());
-            for (head, weights) in weight_masks.chunks(slot + 1).enumerate() {
-                let lanes = head * spec.head_width..(head + 1) * spec.head_width;
-                score_products.extend(
-                    masks
-                        .keys
-                        .iter()
-                        .map(|key| dot(&query_mask[lanes.clone()], &key[lanes.clone()])),
-                );
-                for (&weight, value) in weights.iter().zip(&masks.values) {
-                    add_multiple(
-                        &mut value_products[lanes.clone()],
-                        weight,
-                        &value[lanes.clone()],
-                    );
-                }
-            }
-            rows.push(AttentionRow {
-                query_mask,
-                key_mask,
-                value_mask,
-                weight_masks,
-                score_products,
-                value_products,
+        let mut new_slots = Vec::new();
+        while masks.len() < reach.slots(rows.end - 1) {
+            let [key, value] = [(); 2].map(|()| Secret::from(prg.words(spec.width())));
+            masks.push(SlotMask {
+                key: key.to_vec().into(),
+                value: value.to_vec().into(),
             });
+            new_slots.push(SlotMask { key, value });
         }
-        Self { spec, slots, rows }
+        let row = |row| AttentionRow::draw(spec, &masks[..reach.slots(row)], prg);
+        Self {
+            spec,
+            reach,
+            first: rows.start,
+            rows: rows.map(row).collect(),
+            new_slots,
+        }
     }
 
     /// The plans of all cross terms. Their order numbers the products in the other methods.
@@ -162,10 +173,10 @@ impl Tile {
         let (head, term) = (product / TERMS.len(), TERMS[product % TERMS.len()]);
         let lane = |lane: usize| head * self.spec.head_width + lane;
         let query = |row: usize, at: usize| self.rows[row].query_mask[lane(at)];
-        let key = |slot: usize, at: usize| masks.keys[slot][lane(at)];
-        let value = |slot: usize, at: usize| masks.values[slot][lane(at)];
+        let key = |slot: usize, at: usize| masks.0[slot].key[lane(at)];
+        let value = |slot: usize, at: usize| masks.0[slot].value[lane(at)];
         let weight = |row: usize, slot: usize| {
-            let visible = self.slots.start + row + 1;
+            let visible = self.reach.slots(self.first + row);
             if slot < visible {
                 self.rows[row].weight_masks[head * visible + slot]
             } else {
@@ -193,12 +204,12 @@ impl Tile {
     }
 
     /// Adds this party's shares of the cross terms.
-    pub fn finish(mut self, shares: &[Secret<u64>]) -> Vec<AttentionRow> {
-        let (rows, slots, width) = (self.rows.len(), self.slots.end, self.spec.head_width);
+    pub fn finish(mut self, shares: &[Secret<u64>]) -> (Vec<AttentionRow>, Vec<SlotMask>) {
+        let (rows, slots, width) = (self.rows.len(), self.slots(), self.spec.head_width);
         for (head, shares) in shares.chunks_exact(TERMS.len()).enumerate() {
             let share = |term: Term, at: usize| shares[term as usize][at];
             for (index, row) in self.rows.iter_mut().enumerate() {
-                let visible = self.slots.start + index + 1;
+                let visible = self.reach.slots(self.first + index);
                 for (slot, sum) in row.score_products[head * visible..][..visible]
                     .iter_mut()
                     .enumerate()
@@ -217,11 +228,40 @@ impl Tile {
                 }
             }
         }
-        self.rows
+        (self.rows, self.new_slots)
+    }
+
+    /// The slots that its last row sees.
+    fn slots(&self) -> usize {
+        self.reach.slots(self.first + self.rows.len() - 1)
     }
 
     fn shape(&self, term: Term) -> Shape {
-        self.spec.shape(term, self.slots.len(), self.slots.end)
+        self.spec.shape(term, self.rows.len(), self.slots())
+    }
+}
+
+impl AttentionRow {
+    /// Its products lack their cross terms.
+    fn draw(spec: AttentionSpec, slots: &[SlotMask], prg: &mut Prg) -> Self {
+        let query_mask = Secret::from(prg.words(spec.width()));
+        let weight_masks = Secret::from(prg.words(spec.heads * slots.len()));
+        let mut score_products = Secret::with_capacity(weight_masks.len());
+        let mut value_products = Secret::zeroed(spec.width());
+        for (head, weights) in weight_masks.chunks(slots.len()).enumerate() {
+            let lanes = || head * spec.head_width..(head + 1) * spec.head_width;
+            let score = |slot: &SlotMask| dot(&query_mask[lanes()], &slot.key[lanes()]);
+            score_products.extend(slots.iter().map(score));
+            for (&weight, slot) in weights.iter().zip(slots) {
+                add_multiple(&mut value_products[lanes()], weight, &slot.value[lanes()]);
+            }
+        }
+        Self {
+            query_mask,
+            weight_masks,
+            score_products,
+            value_products,
+        }
     }
 }
 

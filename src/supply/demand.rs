@@ -2,7 +2,7 @@
 
 use std::ops::AddAssign;
 
-use super::{AttentionSpec, LinearSpec};
+use super::{AttentionSpec, LinearSpec, Reach};
 
 /// The widest index of a one-hot vector. A vector costs twice its length in traffic.
 pub const MAX_INDEX_BITS: u32 = 12;
@@ -23,8 +23,8 @@ pub struct Demand {
     pub one_hots: [usize; MAX_INDEX_BITS as usize + 1],
     /// A matrix's index, and rows to multiply by it.
     pub linear_rows: Vec<(usize, usize)>,
-    /// An attention layer's index, and rows that attend in it.
-    pub attention_rows: Vec<(usize, usize)>,
+    /// An attention layer's index, rows that attend in it, and what they attend to.
+    pub attention_rows: Vec<(usize, usize, Reach)>,
 }
 
 impl Demand {

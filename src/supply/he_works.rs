@@ -136,9 +136,10 @@ impl HeWorks {
                     masks: self.prg.words(words).into(),
                 })
             }
-            HeOrder::Attention { layer, slots } => {
+            HeOrder::Attention { layer, rows, reach } => {
                 let masks = self.slot_masks.entry(layer).or_default();
-                let tile = Tile::draw(self.catalogue.attention[layer], slots, masks, &mut self.prg);
+                let spec = self.catalogue.attention[layer];
+                let tile = Tile::draw(spec, rows, reach, masks, &mut self.prg);
                 Some(Job::Attention { layer, tile })
             }
             HeOrder::Forget => {
@@ -245,10 +246,10 @@ impl Job {
                 matrix,
                 rows: spec.rows(&masks, &shares[0]),
             },
-            Job::Attention { layer, tile } => HeDelivery::Attention {
-                layer,
-                rows: tile.finish(shares),
-            },
+            Job::Attention { layer, tile } => {
+                let (rows, slots) = tile.finish(shares);
+                HeDelivery::Attention { layer, rows, slots }
+            }
         }
     }
 }

@@ -126,12 +126,13 @@ impl Dealer {
                 [spec.rows(&masks, &client), spec.rows(&[], &server)]
                     .map(|rows| Delivery::He(HeDelivery::Linear { matrix, rows }))
             }
-            Order::He(HeOrder::Attention { layer, slots }) => {
+            Order::He(HeOrder::Attention { layer, rows, reach }) => {
                 let spec = self.catalogue.attention[layer];
                 let tiles = self.slot_masks.each_mut().map(|masks| {
                     Tile::draw(
                         spec,
-                        slots.clone(),
+                        rows.clone(),
+                        reach,
                         masks.entry(layer).or_default(),
                         &mut self.prg,
                     )
@@ -155,10 +156,8 @@ impl Dealer {
                 }
                 let mut shares = shares.iter();
                 tiles.map(|tile| {
-                    Delivery::He(HeDelivery::Attention {
-                        layer,
-                        rows: tile.finish(shares.next().unwrap()),
-                    })
+                    let (rows, slots) = tile.finish(shares.next().unwrap());
+                    Delivery::He(HeDelivery::Attention { layer, rows, slots })
                 })
             }
             Order::He(HeOrder::Forget) => {

@@ -24,6 +24,11 @@ pub struct LinearRow {
 }
 
 impl LinearSpec {
+    /// The number of weights.
+    pub fn size(&self) -> usize {
+        self.inputs * self.outputs
+    }
+
     pub(super) fn plan(&self, rows: usize) -> Plan {
         let Self {
             inputs: inner,

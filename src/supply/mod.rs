@@ -17,14 +17,14 @@ mod standby;
 mod stock;
 mod traffic;
 
-pub use attention::{AttentionRow, AttentionSpec};
+pub use attention::{AttentionRow, AttentionSpec, Reach, SlotMask};
 pub use demand::{Catalogue, Demand, MAX_INDEX_BITS};
 pub use he_works::HeWorks;
 pub use linear::{LinearRow, LinearSpec};
 pub use one_hot::OneHots;
 pub use ot_works::OtWorks;
 pub use random_ot::{ChooserPads, HolderPads};
-pub use schedule::{HORIZON, HORIZONS, HeOrder, Order, OtOrder};
+pub use schedule::{HORIZON, HORIZONS, HeOrder, LARGEST_BATCH, Order, OtOrder};
 pub use stock::{Deliveries, Stock, StockReport};
 
 use crate::Result;

@@ -4,7 +4,7 @@ use std::collections::{HashMap, VecDeque};
 use std::mem::take;
 use std::ops::{Range, RangeInclusive};
 
-use super::Demand;
+use super::{Demand, Reach};
 
 /// How far ahead of the online phase to order, in bytes of OTs and one-hot vectors.
 pub const HORIZON: usize = 160 << 20;
@@ -14,6 +14,9 @@ pub const HORIZONS: RangeInclusive<usize> = ORDER_SIZE..=HORIZON;
 const ORDER_SIZE: usize = 16 << 20;
 /// RLWE products come in large batches, which take long. So they are ordered this many horizons ahead.
 const PRODUCT_REACH: usize = 4;
+
+/// The most rows that a matrix has made at once.
+pub const LARGEST_BATCH: usize = 128;
 
 /// Work for one of the two makers of correlations.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -38,7 +41,8 @@ pub enum HeOrder {
     },
     Attention {
         layer: usize,
-        slots: Range<usize>,
+        rows: Range<usize>,
+        reach: Reach,
     },
     /// The request is over: wipe the masks of its cache.
     Forget,
@@ -75,7 +79,7 @@ impl Schedule {
             for &(matrix, rows) in &demand.linear_rows {
                 self.linears.entry(matrix).or_default().promised -= rows;
             }
-            for &(layer, rows) in &demand.attention_rows {
+            for &(layer, rows, _) in &demand.attention_rows {
                 self.attention.entry(layer).or_default().promised -= rows;
             }
         }
@@ -166,7 +170,7 @@ impl Schedule {
                 rows: rows.len(),
             }));
         }
-        for &(layer, rows) in &demand.attention_rows {
+        for &(layer, rows, reach) in &demand.attention_rows {
             let tiles = self
                 .attention
                 .entry(layer)
@@ -175,7 +179,7 @@ impl Schedule {
             orders.extend(
                 tiles
                     .into_iter()
-                    .map(|slots| HeOrder::Attention { layer, slots }),
+                    .map(|rows| HeOrder::Attention { layer, rows, reach }),
             );
         }
         orders
@@ -183,11 +187,12 @@ impl Schedule {
 }
 
 impl Rows {
-    /// Sets `rows` aside, and returns the batches to order for them.
+    /// Sets `rows` aside, and returns the batches to order for them. The first batch is ordered
+    /// even for no rows, since a memory's masks come with it.
     fn promise(&mut self, rows: usize, batch_after: impl Fn(usize) -> usize) -> Vec<Range<usize>> {
         self.promised += rows;
         let mut batches = Vec::new();
-        while self.ordered < self.promised {
+        while self.ordered < self.promised.max(1) {
             let start = self.ordered;
             self.ordered += batch_after(start);
             batches.push(start..self.ordered);
@@ -202,12 +207,12 @@ fn linear_batch(matrix: usize, rows_so_far: usize) -> usize {
     match rows_so_far.saturating_sub(matrix / 2 % 2 * 32) {
         ..32 => 32,
         32..224 => 64,
-        _ => 128,
+        _ => LARGEST_BATCH,
     }
 }
 
-fn attention_batch(slots_so_far: usize) -> usize {
-    if slots_so_far < 192 { 32 } else { 64 }
+fn attention_batch(rows_so_far: usize) -> usize {
+    if rows_so_far < 192 { 32 } else { 64 }
 }
 
 impl OtOrder {
@@ -230,7 +235,7 @@ mod tests {
         Demand {
             ots: [1 << 16, 0],
             linear_rows: vec![(0, 1)],
-            attention_rows: vec![(0, 1)],
+            attention_rows: vec![(0, 1, Reach::Causal)],
             ..Demand::default()
         }
     }
@@ -295,7 +300,8 @@ mod tests {
             schedule.advance(),
             [Order::He(HeOrder::Attention {
                 layer: 0,
-                slots: 0..32
+                rows: 0..32,
+                reach: Reach::Causal
             })]
         );
     }

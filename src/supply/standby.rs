@@ -2,7 +2,7 @@
 
 use std::mem::take;
 
-use super::{Demand, Stock};
+use super::{Demand, Reach, Stock};
 
 impl Stock {
     /// Orders for operations that may never run, unless the stock has enough: all their RLWE
@@ -13,6 +13,8 @@ impl Stock {
             (triples.attention_rows).extend(take(&mut operation.attention_rows));
             (linears.linear_rows).extend(take(&mut operation.linear_rows));
         }
+        // A memory's size is not known before its request.
+        (triples.attention_rows).retain(|&(.., reach)| reach == Reach::Causal);
         // Triples first: a request that comes early has none, but may have linear rows left.
         for operations in [vec![triples], vec![linears], operations] {
             // Advancing uses up one operation, so the first needs nothing.

@@ -7,7 +7,9 @@ use crossbeam::channel::{Receiver, Sender, bounded};
 
 use super::random_ot::{Queue, RandomOts};
 use super::schedule::Schedule;
-use super::{AttentionRow, ChooserPads, Demand, HeOrder, HolderPads, LinearRow, OneHots, Order};
+use super::{
+    AttentionRow, ChooserPads, Demand, HeOrder, HolderPads, LinearRow, OneHots, Order, SlotMask,
+};
 use crate::crypto::ot::{ReceivedOts, SentOts};
 use crate::{Error, Result};
 
@@ -26,6 +28,7 @@ pub struct Stock {
     one_hots: HashMap<u32, Queue<OneHots>>,
     linears: HashMap<usize, VecDeque<LinearRow>>,
     attention: HashMap<usize, VecDeque<AttentionRow>>,
+    slots: HashMap<usize, VecDeque<SlotMask>>,
 }
 
 /// The queues from the makers of correlations to a stock.
@@ -50,6 +53,7 @@ pub enum HeDelivery {
     Attention {
         layer: usize,
         rows: Vec<AttentionRow>,
+        slots: Vec<SlotMask>,
     },
 }
 
@@ -92,6 +96,7 @@ impl Stock {
             one_hots: HashMap::new(),
             linears: HashMap::new(),
             attention: HashMap::new(),
+            slots: HashMap::new(),
         }
     }
 
@@ -128,6 +133,7 @@ impl Stock {
         self.order(forget);
         self.settle()?;
         self.attention.clear();
+        self.slots.clear();
         Ok(())
     }
 
@@ -179,9 +185,14 @@ impl Stock {
         self.rows(count, |stock| stock.linears.entry(matrix).or_default())
     }
 
-    /// The triples of the layer's next `count` slots.
+    /// The triples of the layer's next `count` rows.
     pub fn attention_rows(&mut self, layer: usize, count: usize) -> Result<Vec<AttentionRow>> {
         self.rows(count, |stock| stock.attention.entry(layer).or_default())
+    }
+
+    /// The masks of the layer's next `count` slots.
+    pub fn slot_masks(&mut self, layer: usize, count: usize) -> Result<Vec<SlotMask>> {
+        self.rows(count, |stock| stock.slots.entry(layer).or_default())
     }
 
     fn rows<T>(
@@ -222,8 +233,9 @@ impl Stock {
             HeDelivery::Linear { matrix, rows } => {
                 self.linears.entry(matrix).or_default().extend(rows)
             }
-            HeDelivery::Attention { layer, rows } => {
-                self.attention.entry(layer).or_default().extend(rows)
+            HeDelivery::Attention { layer, rows, slots } => {
+                self.attention.entry(layer).or_default().extend(rows);
+                self.slots.entry(layer).or_default().extend(slots);
             }
         }
         Ok(())

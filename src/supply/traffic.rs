@@ -28,7 +28,7 @@ impl Demand {
         ots
     }
 
-    /// Its share of the traffic, with attention over about `slots` slots.
+    /// Its share of the traffic, with causal attention over about `slots` slots.
     pub fn traffic(&self, catalogue: &Catalogue, slots: usize) -> Traffic {
         let one_hots: f64 = (0..)
             .zip(self.one_hots)
@@ -50,11 +50,9 @@ impl Demand {
                 rows as f64 / LINEAR_BATCH as f64,
             );
         }
-        for &(layer, rows) in &self.attention_rows {
-            let (spec, slots) = (
-                catalogue.attention[layer],
-                (slots + rows).next_multiple_of(ATTENTION_BATCH),
-            );
+        for &(layer, rows, reach) in &self.attention_rows {
+            let tile_end = (slots + rows.max(1)).next_multiple_of(ATTENTION_BATCH);
+            let (spec, slots) = (catalogue.attention[layer], reach.slots(tile_end - 1));
             for term in TERMS {
                 let share = (spec.heads * rows) as f64 / ATTENTION_BATCH as f64;
                 add(

@@ -1,14 +1,17 @@
 //! Holding a secure run to float32.
 
+use std::collections::HashMap;
 use std::path::PathBuf;
 
-use post_runtime::Completion;
+use post_runtime::{Client, Completion, ModelReport, ServerOptions};
 use serde::Deserialize;
 
 use super::reference::{Reference, best, log_softmax, ranked};
+use super::{generate, quiet, request};
 
 pub const GPT2: &str = "openai-community/gpt2";
 pub const DISTILGPT2: &str = "distilbert/distilgpt2";
+pub const FLAN_T5: &str = "google/flan-t5-base";
 pub const GPT2_VOCABULARY: usize = 50257;
 
 /// Greedy output of `transformers` in float32, with the 20 likeliest tokens at each position.
@@ -34,13 +37,23 @@ pub struct Fidelity {
 }
 
 pub fn gpt2_cases() -> Vec<Case> {
+    cases(include_str!("../fixtures/gpt2.json"))
+}
+
+pub fn flan_t5_cases() -> Vec<Case> {
+    cases(include_str!("../fixtures/flan-t5-base.json"))
+}
+
+pub fn smollm2_cases() -> Vec<Case> {
+    cases(include_str!("../fixtures/smollm2.json"))
+}
+
+fn cases(json: &str) -> Vec<Case> {
     #[derive(Deserialize)]
     struct File {
         cases: Vec<Case>,
     }
-    serde_json::from_str::<File>(include_str!("../fixtures/gpt2.json"))
-        .unwrap()
-        .cases
+    serde_json::from_str::<File>(json).unwrap().cases
 }
 
 /// Where the hub's cache holds GPT-2, once a server has loaded it.
@@ -50,16 +63,27 @@ pub fn gpt2_folder() -> PathBuf {
     repository.join("snapshots").join(revision.trim())
 }
 
+/// What `post-runtime check` finds. Its float32 is held to `transformers` by the unit tests.
+pub fn checked(model: &str, prompts: &[String]) -> ModelReport {
+    let mut options = ServerOptions::default();
+    options.private_model = model.into();
+    ModelReport::measure(&options, prompts, &quiet()).unwrap()
+}
+
 impl Fidelity {
     pub fn add(&mut self, reference: &Reference, prompt: &[u32], completion: &Completion) {
         assert_eq!(completion.prompt_tokens, prompt.len());
-        let expected = reference.logprobs(prompt, &completion.tokens);
-        for (&token, expected) in completion.tokens.iter().zip(&expected) {
+        self.compare(&reference.logprobs(prompt, &completion.tokens), completion);
+    }
+
+    /// `expected` has the log-probabilities along the completion's tokens.
+    pub fn compare(&mut self, expected: &[Vec<f64>], completion: &Completion) {
+        for (&token, expected) in completion.tokens.iter().zip(expected) {
             let (best, lead) = best(expected);
             self.tokens += 1;
             self.wrong_tokens += usize::from(token != best && lead > 0.02);
         }
-        for (shown, expected) in completion.logprobs.iter().flatten().zip(&expected) {
+        for (shown, expected) in completion.logprobs.iter().flatten().zip(expected) {
             let mut actual = vec![f64::NAN; expected.len()];
             shown
                 .iter()
@@ -74,6 +98,38 @@ impl Fidelity {
                 .zip(log_softmax(actual))
                 .map(|(expected, actual)| expected.exp() * (expected - actual));
             self.divergences.push(terms.sum());
+        }
+    }
+
+    /// Runs a case at the level `rows`, and compares as far as the texts agree. The divergence takes
+    /// the tokens beyond the case's 20 as one.
+    pub fn run_case(&mut self, client: &mut Client, case: &Case) {
+        let mut request = request(&case.prompt, case.tokens.len());
+        request.logprobs = Some(100);
+        let completion = generate(client, &request);
+        assert_eq!(completion.prompt_tokens, case.prompt_tokens.len());
+        assert!(completion.tokens != case.tokens || completion.text == case.text);
+        let shown = completion.tokens.iter().zip(completion.logprobs.unwrap());
+        for ((&token, shown), expected) in shown.zip(&case.logprobs) {
+            let shown: HashMap<u32, f32> = shown.into_iter().collect();
+            let (mut divergence, mut rests) = (0.0, [1.0f64; 2]);
+            for &(token, expected) in expected {
+                let actual = f64::from(shown[&(token as u32)]);
+                self.worst_logprob_error = self.worst_logprob_error.max((actual - expected).abs());
+                divergence += expected.exp() * (expected - actual);
+                rests = [rests[0] - expected.exp(), rests[1] - actual.exp()];
+            }
+            // The case's five decimals leave a small rest unknown, but not its difference.
+            divergence += match rests {
+                [p, q] if p.min(q) > 1e-3 => p * (p / q).ln(),
+                [p, q] => p - q,
+            };
+            self.divergences.push(divergence);
+            self.tokens += 1;
+            if token as usize != expected[0].0 {
+                self.wrong_tokens += usize::from(expected[0].1 - expected[1].1 > 0.02);
+                break;
+            }
         }
     }
 

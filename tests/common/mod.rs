@@ -7,6 +7,7 @@ pub mod fidelity;
 pub mod process;
 pub mod reference;
 pub mod tiny;
+pub mod variants;
 
 use std::net::TcpListener;
 use std::ops::ControlFlow;

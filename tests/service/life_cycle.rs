@@ -221,7 +221,7 @@ fn metrics_agree_with_the_client_and_logs_hold_only_shapes() {
     let event: Value = line.unwrap().parse().unwrap();
     assert_eq!(event["span"]["name"], "connection");
     let fields: Vec<_> = event.as_object().unwrap().keys().collect();
-    let known = "timestamp level message span kept prompt_rows drafts steps seconds";
+    let known = "timestamp level message span kept source_rows prompt_rows drafts steps seconds";
     assert!(
         fields.iter().all(|field| known.contains(*field)),
         "{fields:?}"

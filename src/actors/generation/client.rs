@@ -63,6 +63,8 @@ struct Run {
     drafter: Addr<Drafter>,
     sampling: Sampling,
     shape: Shape,
+    /// The padded prompt, if an encoder reads it.
+    source_rows: usize,
     keeps_cache: bool,
     events: Sender<Event>,
     cancelled: Arc<AtomicBool>,
@@ -105,7 +107,9 @@ async fn generate(crew: Crew, job: Job) -> Result<Transcript> {
         .drafter
         .clone()
         .ok_or_else(|| Error::System("a server cannot draft; please report this".into()))?;
+    let prompt_rows = job.transcript.prompt_len().next_multiple_of(job.pad_to);
     let run = Run {
+        source_rows: prompt_rows * usize::from(crew.has_encoder),
         crew,
         drafter,
         sampling: job.sampling,
@@ -133,9 +137,16 @@ async fn generate(crew: Crew, job: Job) -> Result<Transcript> {
 impl Run {
     /// Begins what the server sees as one request.
     async fn begin(&self, transcript: &Transcript, pad_to: usize, reuse: Reuse) -> Result<Course> {
-        let rows = reuse.rows(transcript.text_len(), pad_to);
-        let layout = Layout::new(rows, self.shape, self.crew.level, self.sampling.is_greedy());
-        let layout = layout.after(reuse.slots);
+        let rows = match transcript.generated().len() {
+            _ if !self.crew.has_encoder => reuse.rows(transcript.text_len(), pad_to),
+            0 => 1,
+            generated => (1 + generated).next_multiple_of(pad_to),
+        };
+        let layout = Layout {
+            source_rows: self.source_rows,
+            kept: reuse.slots,
+            ..Layout::new(rows, self.shape, self.crew.level, self.sampling.is_greedy())
+        };
         if layout.kept == 0 {
             self.drafter.send(Forget).await?;
         } else {
@@ -170,6 +181,7 @@ impl Run {
                 .drafter
                 .send(Propose {
                     text,
+                    prompt_len: transcript.prompt_len(),
                     layout,
                     sampling,
                 })
@@ -200,20 +212,17 @@ impl Run {
     async fn forward(&self, course: &mut Course, chunks: usize) -> Result<crate::mpc::Shares> {
         let mut done = 0;
         while let Some(pass) = course.passes.next() {
-            let rows = self
-                .drafter
-                .send(Describe(pass.first..pass.first + pass.rows))
-                .await??;
-            if let Some(logits) = course
-                .forward(
-                    pass,
-                    Some(Inputs {
-                        rows,
-                        factor: self.sampling.factor(),
-                    }),
-                )
-                .await?
-            {
+            let slots = pass.first..pass.first + pass.rows;
+            let inputs = Inputs {
+                feed: self.drafter.send(Describe(slots)).await??,
+                factor: self.sampling.factor(),
+            };
+            let events = self.events.clone();
+            // If nobody listens, the next step finds out.
+            let report = move |done, total| {
+                drop(events.send(Event::Progress(Progress::Prompt { done, total })))
+            };
+            if let Some(logits) = course.forward(pass, Some(inputs), Box::new(report)).await? {
                 return Ok(logits);
             }
             done += 1;

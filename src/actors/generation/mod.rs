@@ -10,7 +10,7 @@ use std::iter::Peekable;
 use actix::{Actor, Context};
 
 use super::Crew;
-use super::forward::{Forward, IsStocked, Open, Restock};
+use super::forward::{Forward, IsStocked, Open, Report, Restock};
 use super::sampler::Prepare;
 use super::supplier::SetUp;
 use crate::Result;
@@ -76,7 +76,12 @@ impl Course {
     }
 
     /// Runs a pass that was just taken from `passes`. Returns its logits, if it has any.
-    async fn forward(&mut self, pass: Pass, inputs: Option<Inputs>) -> Result<Option<Shares>> {
+    async fn forward(
+        &mut self,
+        pass: Pass,
+        inputs: Option<Inputs>,
+        report: Report,
+    ) -> Result<Option<Shares>> {
         let next = self.passes.peek().copied();
         let logits = self
             .crew
@@ -87,6 +92,7 @@ impl Course {
                 next,
                 verifier: self.verifier,
                 inputs,
+                report,
             })
             .await??;
         self.steps += usize::from(logits.is_some());

@@ -62,7 +62,7 @@ async fn serve(crew: &Crew, layout: Layout, tally: &Tally) -> Result<usize> {
             .next()
             .ok_or_else(|| Error::Protocol("a step beyond a full cache".into()))?;
         let start = Instant::now();
-        let logits = course.forward(pass, None).await?;
+        let logits = course.forward(pass, None, Box::new(|_, _| {})).await?;
         metrics.rows.inc_by(pass.rows as u64);
         let Some(logits) = logits else {
             record(crew, tally, Phase::Prompt, start).await?;

@@ -36,7 +36,7 @@ impl Offer {
         let broken = |what: &str| Error::Protocol(what.into());
         let is_name =
             |name: &String| name.len() <= MAX_NAME_BYTES && !name.contains(char::is_control);
-        if hello.architecture.flaw().is_some() {
+        if hello.architecture.check().is_err() {
             return Err(broken("an impossible architecture"));
         }
         if hello.max_context < 2 || !crate::supply::HORIZONS.contains(&hello.horizon) {

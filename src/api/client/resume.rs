@@ -48,7 +48,13 @@ impl Client {
         let rows = (reuse.slots + reuse.rows(task.prompt.len(), pad_to)).min(offer.context);
         let mut state = Resumption {
             sampling: Sampling::new(&task.request)?,
-            shape: (offer.policy).shape(&offer.circuit, offer.level, rows, &task.request)?,
+            shape: (offer.policy).shape(
+                &offer.circuit,
+                offer.level,
+                rows,
+                &task.request,
+                self.only_copies,
+            )?,
             journal: Journal::default(),
             account,
         };
@@ -90,13 +96,15 @@ impl Client {
                 .min(self.offer.context)
                 .next_multiple_of(pad_to);
         }
+        // An encoder reads a prompt as a whole, so nothing of one turn serves the next.
+        let keeps_cache = task.keeps_cache && !self.offer.circuit.architecture.has_encoder();
         let job = Job {
             transcript: self.transcript(task, state)?,
             sampling: state.sampling.clone(),
             shape: state.shape,
             pad_to,
             reuse,
-            keeps_cache: task.keeps_cache,
+            keeps_cache,
             events,
             cancelled: task.cancelled.clone(),
         };
@@ -126,20 +134,25 @@ impl Client {
             }
         }
         let transcript = pending.wait()?;
-        self.kept = (task.keeps_cache).then(|| Kept::new(cache_slots, transcript.tokens()));
+        self.kept = keeps_cache.then(|| Kept::new(cache_slots, transcript.tokens()));
         Ok(transcript)
     }
 
     /// The prompt, and all that has been generated after it.
     fn transcript(&self, task: &Task, state: &mut Resumption) -> Result<Transcript> {
         state.account.rewind();
-        state.journal.resume(Transcript::new(
+        let architecture = &self.offer.circuit.architecture;
+        let transcript = Transcript::new(
             &task.request,
             task.prompt.clone(),
             self.offer.tokenizer.clone(),
             self.offer.context,
-            self.offer.circuit.architecture.end_tokens(),
-        ))
+            architecture.end_tokens(),
+        );
+        state.journal.resume(match architecture.has_encoder() {
+            true => transcript,
+            false => transcript.continuing(),
+        })
     }
 
     /// Replaces the connection. `tries` counts over the whole request, so that it must end.

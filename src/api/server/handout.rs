@@ -41,7 +41,12 @@ impl Handout {
         if private.hashes()?.iter().any(is_offered) {
             return Err(refuse("it has the private model's own weights".into()));
         }
-        DraftModel::load(&folder.to_string_lossy(), &private.tokenizer, observer)?;
+        DraftModel::load(
+            &folder.to_string_lossy(),
+            &private.architecture,
+            &private.tokenizer,
+            observer,
+        )?;
         Ok(Self { offer, files })
     }
 

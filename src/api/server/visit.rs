@@ -114,6 +114,7 @@ impl Server {
             tally.metrics.time(Phase::Request, start);
             tracing::info!(
                 kept = layout.kept,
+                source_rows = layout.source_rows,
                 prompt_rows = layout.prompt_rows,
                 drafts = layout.shape.drafts,
                 steps,

@@ -51,6 +51,8 @@ impl Model {
 
     /// The tokens of a text that came from the parameter `source`.
     pub(super) fn encode(&self, source: &str, text: &str, adds_ends: bool) -> Outcome<Vec<u32>> {
+        // No template writes the token that ends an encoder's input.
+        let adds_ends = adds_ends || self.offer.circuit.architecture.has_encoder();
         let tokens = self.offer.tokenizer.encode_with(text, adds_ends);
         tokens.map_err(|cause| Failure::invalid(source, format_args!("cannot be used: {cause}")))
     }

@@ -32,9 +32,10 @@ class View {
     $("status").textContent = "waiting for its turn…";
   }
 
-  begin({ prompt_rows, drafts, sampled }) {
+  begin({ source_rows, prompt_rows, drafts, sampled }) {
+    const rows = source_rows || prompt_rows;
     this.rows = drafts + 1;
-    this.saw("prompt", prompt_rows, `${prompt_rows} rows, padded`);
+    this.saw("prompt", rows, `${rows} rows, padded`);
     $("mode").textContent = sampled ? ", and that decoding is not greedy" : "";
     $("no-drafts").hidden = drafts > 0;
     $("status").textContent = "reading the prompt…";

@@ -16,7 +16,8 @@ pub fn describe(offer: &Offer, report: &Report) -> Result<Value> {
     Ok(match report {
         Report::Progress(_) => Value::Null,
         Report::Began { layout, .. } => json!({
-            "event": "begin", "kept": layout.kept, "prompt_rows": layout.prompt_rows,
+            "event": "begin", "kept": layout.kept,
+            "source_rows": layout.source_rows, "prompt_rows": layout.prompt_rows,
             "drafts": layout.shape.drafts, "depth": layout.shape.depth, "sampled": layout.sampled,
         }),
         Report::Step { pieces, bytes } => {

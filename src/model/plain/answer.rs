@@ -3,8 +3,7 @@
 use candle_core::{Device, Tensor};
 use rayon::prelude::*;
 
-use super::batch::BatchCache;
-use super::{Answers, PlainModel, Position, Query, softmax_in_place, with_values};
+use super::{Answers, PlainCache, PlainModel, Position, Query, softmax_in_place, with_values};
 use crate::model::Slots;
 use crate::{Error, Result};
 
@@ -36,17 +35,23 @@ impl PlainModel {
         proceed: &(dyn Fn(usize) -> Result<()> + Sync),
     ) -> Result<Vec<Reply>> {
         let capacity = queries.iter().map(|one| one.prompt.len() + one.cost());
-        let (mut slots, mut cache) = (Slots::default(), BatchCache::with_capacity(capacity.sum()));
+        let (mut slots, mut cache) = (
+            Slots::new(&self.architecture),
+            PlainCache::for_batches(capacity.sum()),
+        );
         let (mut strands, mut parts, mut unread) = (Vec::new(), Vec::new(), Vec::new());
+        let mut unread_rows = 0;
         for (query, count) in queries.iter().zip(1..) {
-            let slot = slots.push_text(&query.prompt).unwrap_or_default();
+            let slot = slots.push_prompt(&query.prompt);
+            unread_rows += query.prompt.len();
             for number in 0..query.temperatures.len() {
                 strands.push(Strand::new(query, number, slot));
                 unread.push(slot);
             }
-            if slots.len() - cache.slots >= PROMPT_ROWS || count == queries.len() {
-                parts.push(self.run_batch(Some(&mut cache), &slots, &unread)?);
+            if unread_rows >= PROMPT_ROWS || count == queries.len() {
+                parts.push(self.run(Some(&mut cache), &slots, &unread)?);
                 unread.clear();
+                unread_rows = 0;
                 proceed(0)?;
             }
         }
@@ -63,7 +68,7 @@ impl PlainModel {
                 break;
             }
             let rows: Vec<usize> = live.iter().map(|strand| strand.slot).collect();
-            features = self.run_batch(Some(&mut cache), &slots, &rows)?;
+            features = self.run(Some(&mut cache), &slots, &rows)?;
         }
 
         let mut strands = strands.into_iter();
@@ -82,7 +87,7 @@ impl PlainModel {
         for (strand, row) in strands.iter_mut().zip(features.to_vec2::<f32>()?) {
             strand.features.extend(row);
         }
-        with_values(&features.matmul(&self.head()?.t()?)?, |logits| {
+        with_values(&features.matmul(&self.head().t()?)?, |logits| {
             let rows = logits.par_chunks(logits.len() / strands.len());
             rows.zip(strands).try_for_each(|(row, one)| one.draw(row))
         })?
@@ -157,7 +162,7 @@ impl<'a> Strand<'a> {
         let token = self.positions[self.positions.len() - 1].token;
         let goes_on = self.positions.len() < self.query.max_tokens && !ends.contains(&token);
         if goes_on {
-            self.slot = slots.push(token, Some(self.slot));
+            self.slot = slots.push(token, self.slot);
         }
         goes_on
     }

@@ -1,117 +1,162 @@
-//! Attention among the rows of many texts. Each row looks only at the slots of its own, so the
-//! work does not grow with the number of texts, as it would under a mask.
+//! Attention among the rows of many texts. Each row looks only at the slots that are listed for it,
+//! so the work does not grow with the number of texts, as it would under a mask.
 
+use std::ops::Range;
 use std::sync::Arc;
 
-use candle_core::Shape;
+use candle_core::{CpuStorage, CustomOp2, Device, Layout, Result, Shape, Tensor};
 use rayon::prelude::*;
 
-use super::fused::Fused;
+use super::fused::{values, with_values};
 use super::vector::{add_scaled, dot, softmax_in_place};
 use crate::model::graph::AttentionNode;
 
-/// From heads × rows × (query, key, value) to heads × rows × head width.
+/// The bucket of a slot that is looked at and gets no weight.
+pub const DEAD: u32 = u32::MAX;
+
+/// For each row, the slots that it looks at, each with the bucket of its bias.
+pub type Sights = Vec<Vec<(u32, u32)>>;
+
+/// From rows of queries, and slots of keys and then values, to rows as wide as the queries.
 pub struct Attention {
     pub node: AttentionNode,
-    /// For each row, the slots that it sees.
-    pub sees: Arc<Vec<Vec<usize>>>,
-}
-
-/// What one head has of each slot: `stride` values that end with a key and a value.
-struct Memory<'a> {
-    values: &'a [f32],
-    stride: usize,
-    width: usize,
+    pub sights: Arc<Sights>,
+    /// The bias for each bucket and head.
+    pub table: Vec<f32>,
 }
 
 impl Attention {
-    /// Attends after adding the rows' keys and values to `cache`, which has a list for each head.
-    pub fn cached(&self, x: &[f32], cache: &mut [Vec<f32>]) -> Vec<f32> {
-        let width = self.node.head_width;
-        let head = |(x, cache): (&[f32], &mut Vec<f32>)| {
-            for row in x.chunks_exact(3 * width) {
-                cache.extend_from_slice(&row[width..]);
-            }
-            self.attend(x, &self.memory(cache, 2))
-        };
-        let heads = self.heads(x).zip(cache).map(head);
-        heads.collect::<Vec<_>>().concat()
+    pub fn apply(self, queries: &Tensor, slots: &Tensor) -> Result<Tensor> {
+        queries.contiguous()?.apply_op2(&slots.contiguous()?, self)
     }
 
-    fn attend(&self, x: &[f32], memory: &Memory) -> Vec<f32> {
-        let width = self.node.head_width;
-        let mut mixed = vec![0.0; x.len() / 3];
-        let rows = x.chunks_exact(3 * width).zip(mixed.chunks_exact_mut(width));
-        for ((row, mixed), slots) in rows.zip(&*self.sees) {
-            for (weight, &slot) in self.weights(&row[..width], memory, slots).iter().zip(slots) {
-                add_scaled(mixed, *weight, memory.value(slot));
+    pub fn mix(&self, queries: &[f32], slots: &[f32]) -> Vec<f32> {
+        let AttentionNode {
+            heads, head_width, ..
+        } = self.node;
+        let mut mixed = vec![0.0; queries.len()];
+        let pairs = mixed
+            .par_chunks_mut(head_width)
+            .zip(queries.par_chunks(head_width));
+        pairs.enumerate().for_each(|(at, (mixed, query))| {
+            let (sight, head) = (&self.sights[at / heads], at % heads);
+            for (weight, &(slot, _)) in self.weights(query, head, slots, sight).iter().zip(sight) {
+                add_scaled(mixed, *weight, &slots[self.lanes(slot, 1, head)]);
             }
-        }
+        });
         mixed
     }
 
-    fn head_gradient(&self, x: &[f32], gradient: &[f32]) -> Vec<f32> {
-        let (width, memory) = (self.node.head_width, self.memory(x, 3));
-        let part = |row: usize, part: usize| (3 * row + part) * width..(3 * row + part + 1) * width;
-        let mut at_x = vec![0.0; x.len()];
-        for (row, (gradient, slots)) in gradient.chunks_exact(width).zip(&*self.sees).enumerate() {
-            let query = &x[part(row, 0)];
-            let weights = self.weights(query, &memory, slots);
-            let at_weight = |&slot: &usize| dot(gradient, memory.value(slot));
-            let at_weights: Vec<f32> = slots.iter().map(at_weight).collect();
+    /// One head's gradients: at each row's query, and at each slot's key and value.
+    fn head_gradients(
+        &self,
+        head: usize,
+        [queries, slots, gradient]: [&[f32]; 3],
+    ) -> [Vec<f32>; 2] {
+        let (width, row_width) = (self.node.head_width, self.node.width());
+        let mut at_queries = vec![0.0; self.sights.len() * width];
+        let mut at_slots = vec![0.0; slots.len() / self.node.key_heads];
+        let rows = at_queries.chunks_mut(width).zip(&*self.sights);
+        for (row, (at_query, sight)) in rows.enumerate() {
+            let [query, gradient] =
+                [queries, gradient].map(|all| &all[row * row_width + head * width..][..width]);
+            let weights = self.weights(query, head, slots, sight);
+            let at_weight =
+                |&(slot, _): &(u32, u32)| dot(gradient, &slots[self.lanes(slot, 1, head)]);
+            let at_weights: Vec<f32> = sight.iter().map(at_weight).collect();
             let mean = dot(&weights, &at_weights);
-            for ((weight, at_weight), &slot) in weights.into_iter().zip(at_weights).zip(slots) {
+            for ((weight, at_weight), &(slot, _)) in weights.into_iter().zip(at_weights).zip(sight)
+            {
                 let at_score = self.node.factor as f32 * weight * (at_weight - mean);
-                add_scaled(&mut at_x[part(row, 0)], at_score, memory.key(slot));
-                add_scaled(&mut at_x[part(slot, 1)], at_score, query);
-                add_scaled(&mut at_x[part(slot, 2)], weight, gradient);
+                let at_slot = &mut at_slots[slot as usize * 2 * width..][..2 * width];
+                add_scaled(at_query, at_score, &slots[self.lanes(slot, 0, head)]);
+                add_scaled(&mut at_slot[..width], at_score, query);
+                add_scaled(&mut at_slot[width..], weight, gradient);
             }
         }
-        at_x
+        [at_queries, at_slots]
     }
 
-    fn weights(&self, query: &[f32], memory: &Memory, slots: &[usize]) -> Vec<f32> {
-        let score = |&slot: &usize| self.node.factor as f32 * dot(query, memory.key(slot));
-        let mut weights: Vec<f32> = slots.iter().map(score).collect();
+    fn gradients(&self, operands @ [queries, slots, _]: [&[f32]; 3]) -> [Vec<f32>; 2] {
+        let heads = (0..self.node.heads).into_par_iter();
+        let heads: Vec<_> = heads
+            .map(|head| self.head_gradients(head, operands))
+            .collect();
+        let (mut at_queries, mut at_slots) = (vec![0.0; queries.len()], vec![0.0; slots.len()]);
+        let width = self.node.head_width;
+        for (head, [own_queries, own_slots]) in heads.iter().enumerate() {
+            for (row, own) in
+                (at_queries.chunks_mut(self.node.width())).zip(own_queries.chunks(width))
+            {
+                row[head * width..][..width].copy_from_slice(own);
+            }
+            for (at, own) in own_slots.chunks(width).enumerate() {
+                add_scaled(
+                    &mut at_slots[self.lanes(at as u32 / 2, at % 2, head)],
+                    1.0,
+                    own,
+                );
+            }
+        }
+        [at_queries, at_slots]
+    }
+
+    fn weights(&self, query: &[f32], head: usize, slots: &[f32], sight: &[(u32, u32)]) -> Vec<f32> {
+        let score = |&(slot, bucket): &(u32, u32)| {
+            let bias = self.table.get(bucket as usize * self.node.heads + head);
+            self.node.factor as f32 * dot(query, &slots[self.lanes(slot, 0, head)])
+                + bias.unwrap_or(&f32::NEG_INFINITY)
+        };
+        let mut weights: Vec<f32> = sight.iter().map(score).collect();
         softmax_in_place(&mut weights, 1.0);
         weights
     }
 
-    fn heads<'a>(&self, x: &'a [f32]) -> rayon::slice::Chunks<'a, f32> {
-        x.par_chunks(x.len() / self.node.heads)
-    }
-
-    fn memory<'a>(&self, values: &'a [f32], parts: usize) -> Memory<'a> {
-        let width = self.node.head_width;
-        Memory {
-            values,
-            stride: parts * width,
-            width,
-        }
-    }
-}
-
-/// With no cache, the rows are all the slots.
-impl Fused for Attention {
-    fn forward(&self, x: &[f32], _: &Shape) -> (Vec<f32>, Shape) {
-        let heads = self.heads(x).map(|x| self.attend(x, &self.memory(x, 3)));
-        let shape = (self.node.heads, self.sees.len(), self.node.head_width);
-        (heads.collect::<Vec<_>>().concat(), shape.into())
-    }
-
-    fn backward(&self, x: &[f32], _: &Shape, gradient: &[f32]) -> Vec<f32> {
-        let heads = self.heads(x).zip(self.heads(gradient));
-        let heads = heads.map(|(x, gradient)| self.head_gradient(x, gradient));
-        heads.collect::<Vec<_>>().concat()
+    /// Where a slot has the key (0) or the value (1) that serves `head`.
+    fn lanes(&self, slot: u32, part: usize, head: usize) -> Range<usize> {
+        let AttentionNode {
+            heads,
+            key_heads,
+            head_width,
+            ..
+        } = self.node;
+        let start =
+            ((2 * slot as usize + part) * key_heads + head * key_heads / heads) * head_width;
+        start..start + head_width
     }
 }
 
-impl Memory<'_> {
-    fn key(&self, slot: usize) -> &[f32] {
-        &self.values[(slot + 1) * self.stride - 2 * self.width..][..self.width]
+impl CustomOp2 for Attention {
+    fn name(&self) -> &'static str {
+        "attention"
     }
 
-    fn value(&self, slot: usize) -> &[f32] {
-        &self.values[(slot + 1) * self.stride - self.width..][..self.width]
+    fn cpu_fwd(
+        &self,
+        queries: &CpuStorage,
+        rows: &Layout,
+        slots: &CpuStorage,
+        layout: &Layout,
+    ) -> Result<(CpuStorage, Shape)> {
+        let mixed = self.mix(values(queries, rows)?, values(slots, layout)?);
+        Ok((CpuStorage::F32(mixed), rows.shape().clone()))
+    }
+
+    fn bwd(
+        &self,
+        queries: &Tensor,
+        slots: &Tensor,
+        _: &Tensor,
+        gradient: &Tensor,
+    ) -> Result<(Option<Tensor>, Option<Tensor>)> {
+        let [at_queries, at_slots] = with_values(queries, |queries| {
+            with_values(slots, |slots| {
+                with_values(gradient, |gradient| {
+                    self.gradients([queries, slots, gradient])
+                })
+            })
+        })???;
+        let like = |values, x: &Tensor| Tensor::from_vec(values, x.shape(), &Device::Cpu).map(Some);
+        Ok((like(at_queries, queries)?, like(at_slots, slots)?))
     }
 }

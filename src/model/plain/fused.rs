@@ -7,9 +7,16 @@ use super::vector::{add_scaled, bounded_exp};
 
 /// Values that one thread takes at a time.
 const CHUNK: usize = 1 << 14;
-/// The tanh form of GELU is x·σ(LINEAR·x + CUBIC·x³).
-const LINEAR: f32 = 1.595_769;
-const CUBIC: f32 = LINEAR * 0.044_715;
+
+/// The tanh form.
+pub const GELU: Sigmoidal = Sigmoidal {
+    linear: 1.595_769,
+    cubic: 1.595_769 * 0.044_715,
+};
+pub const SILU: Sigmoidal = Sigmoidal {
+    linear: 1.0,
+    cubic: 0.0,
+};
 
 /// A function of one tensor, on row-major values.
 pub trait Fused: Send + Sync + Sized + 'static {
@@ -22,7 +29,20 @@ pub trait Fused: Send + Sync + Sized + 'static {
     }
 }
 
-pub struct Gelu;
+/// x·σ(linear·x + cubic·x³).
+#[derive(Clone, Copy)]
+pub struct Sigmoidal {
+    linear: f32,
+    cubic: f32,
+}
+
+/// Turns the pairs of lanes in the first `turned_width` values of each row.
+pub struct Rotate {
+    /// A cosine and a sine for each row and pair.
+    pub turns: Vec<[f32; 2]>,
+    pub head_width: usize,
+    pub turned_width: usize,
+}
 
 /// Repeats a vector as this many rows.
 pub struct Repeat(pub usize);
@@ -39,23 +59,56 @@ pub fn with_values<T>(tensor: &Tensor, look: impl FnOnce(&[f32]) -> T) -> Result
     values(storage, layout).map(look)
 }
 
-impl Fused for Gelu {
+impl Fused for Sigmoidal {
     fn forward(&self, x: &[f32], shape: &Shape) -> (Vec<f32>, Shape) {
         let mut y = x.to_vec();
-        let apply = |chunk: &mut [f32]| chunk.iter_mut().for_each(|x| *x *= gate(*x));
+        let apply = |chunk: &mut [f32]| chunk.iter_mut().for_each(|x| *x *= self.gate(*x));
         y.par_chunks_mut(CHUNK).for_each(apply);
         (y, shape.clone())
     }
 
     fn backward(&self, x: &[f32], _: &Shape, gradient: &[f32]) -> Vec<f32> {
         let slope = |x: f32| {
-            let gate = gate(x);
-            gate + x * gate * (1.0 - gate) * (LINEAR + 3.0 * CUBIC * x * x)
+            let gate = self.gate(x);
+            gate + x * gate * (1.0 - gate) * (self.linear + 3.0 * self.cubic * x * x)
         };
         let mut at_x = gradient.to_vec();
         let chunks = at_x.par_chunks_mut(CHUNK).zip(x.par_chunks(CHUNK));
         chunks.for_each(|(at_x, x)| at_x.iter_mut().zip(x).for_each(|(at, &x)| *at *= slope(x)));
         at_x
+    }
+}
+
+impl Sigmoidal {
+    #[inline]
+    fn gate(self, x: f32) -> f32 {
+        1.0 / (1.0 + bounded_exp(-x * (self.linear + self.cubic * x * x)))
+    }
+}
+
+impl Fused for Rotate {
+    fn forward(&self, x: &[f32], shape: &Shape) -> (Vec<f32>, Shape) {
+        (self.turned(x, shape, 1.0), shape.clone())
+    }
+
+    fn backward(&self, _: &[f32], shape: &Shape, gradient: &[f32]) -> Vec<f32> {
+        self.turned(gradient, shape, -1.0)
+    }
+}
+
+impl Rotate {
+    fn turned(&self, x: &[f32], shape: &Shape, direction: f32) -> Vec<f32> {
+        let (mut y, half) = (x.to_vec(), self.head_width / 2);
+        for (row, turns) in y.chunks_mut(shape.dims()[1]).zip(self.turns.chunks(half)) {
+            for head in row[..self.turned_width].chunks_mut(self.head_width) {
+                let (firsts, seconds) = head.split_at_mut(half);
+                for ((a, b), &[cosine, sine]) in firsts.iter_mut().zip(seconds).zip(turns) {
+                    let sine = direction * sine;
+                    (*a, *b) = (*a * cosine - *b * sine, *b * cosine + *a * sine);
+                }
+            }
+        }
+        y
     }
 }
 
@@ -92,12 +145,7 @@ impl<F: Fused> CustomOp1 for Operation<F> {
     }
 }
 
-#[inline]
-fn gate(x: f32) -> f32 {
-    1.0 / (1.0 + bounded_exp(-x * (LINEAR + CUBIC * x * x)))
-}
-
-fn values<'a>(storage: &'a CpuStorage, layout: &Layout) -> Result<&'a [f32]> {
+pub fn values<'a>(storage: &'a CpuStorage, layout: &Layout) -> Result<&'a [f32]> {
     let Some((start, end)) = layout.contiguous_offsets() else {
         candle_core::bail!("a tensor is not contiguous")
     };

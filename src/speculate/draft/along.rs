@@ -2,19 +2,21 @@
 
 use super::{Draft, DraftModel, Drafting};
 use crate::Result;
+use crate::model::{Architecture, Padding};
 use crate::speculate::sampling::{Purpose, Sampling, likeliest};
 
 impl DraftModel {
     /// What a chain would draft for each token after the prompt, had all before it stood.
     pub fn along<'a>(
         self,
-        vocabulary: usize,
+        architecture: &Architecture,
         text: &[u32],
         prompt_len: usize,
         sampling: &'a Sampling,
     ) -> Result<impl Iterator<Item = Draft> + use<'a>> {
-        let mut drafting = Drafting::new(Some(self), vocabulary, &text[..text.len() - 1], 0);
-        drafting.root = prompt_len - 1;
+        let (prompt, answer) = text[..text.len() - 1].split_at(prompt_len);
+        let mut drafting = Drafting::new(self, architecture, [prompt, answer], Padding::default());
+        drafting.root -= answer.len();
         let rows = drafting.logits(text.len() - prompt_len)?.into_iter();
         Ok(rows.enumerate().map(move |(parent, logits)| {
             if sampling.is_greedy() {

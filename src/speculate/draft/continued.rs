@@ -12,18 +12,14 @@ impl Drafting {
         // The root's text lacks the drafts that the last step accepted.
         let (settled, accepted) = old.split_at(shared.min(self.text_len));
         let last = (self.slots.ancestors(self.root)).nth(self.text_len - settled.len())?;
-        let mut slot =
+        let slot =
             (accepted.iter()).try_fold(last, |slot, &token| self.slots.child(slot, token))?;
         if self.slots.text(slot) != old {
             return None;
         }
-        for _ in new.len()..rows {
-            self.slots.push(prompt[0], None);
-        }
-        for &token in new {
-            slot = self.slots.push(token, Some(slot));
-        }
-        (self.root, self.text_len) = (slot, prompt.len());
+        self.slots
+            .push_roots(prompt[0], rows.saturating_sub(new.len()));
+        (self.root, self.text_len) = (self.slots.extend(new, slot), prompt.len());
         Some(())
     }
 }
@@ -31,14 +27,23 @@ impl Drafting {
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::model::{Architecture, Padding};
+    use crate::speculate::DraftModel;
 
     #[test]
     fn new_rows_see_the_shared_tokens_and_nothing_else_of_the_old_text() {
+        let model =
+            Architecture::from_config("", &serde_json::json!({"model_type": "gpt2"})).unwrap();
+        let padding = Padding {
+            encoder: 0,
+            decoder: 4,
+        };
         // Slots: padding, the prompt 1 2 3, and the drafts 4 5.
         let old = || {
-            let mut drafting = Drafting::new(None, 10, &[1, 2, 3], 4);
-            drafting.slots.push(4, Some(3));
-            drafting.slots.push(5, Some(4));
+            let mut drafting =
+                Drafting::new(DraftModel::default(), &model, [&[1, 2, 3], &[]], padding);
+            drafting.slots.push(4, 3);
+            drafting.slots.push(5, 4);
             drafting
         };
         for (prompt, seen) in [
@@ -48,13 +53,13 @@ mod tests {
         ] {
             let mut drafting = old();
             drafting.continue_with(prompt, prompt.len() - 1, 2).unwrap();
-            let rows = drafting.slots.rows(6..8, 10, 10);
+            let rows = drafting.slots.feed(6..8, &model).decoder;
             let visible = |row: usize| -> Vec<usize> {
                 let slots = 0..rows.visible[row].len();
                 slots.filter(|&slot| rows.visible[row][slot]).collect()
             };
             assert_eq!((visible(0), visible(1)), (vec![6], seen.to_vec()));
-            assert_eq!(rows.positions, [0, prompt.len() as u32 - 1]);
+            assert_eq!(rows.own_positions(), [0, prompt.len() as u32 - 1]);
         }
         assert!(old().continue_with(&[1, 7, 9], 2, 2).is_none());
         assert!(old().continue_with(&[1, 2, 3, 5, 9], 4, 2).is_none());

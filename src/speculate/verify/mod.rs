@@ -29,7 +29,8 @@ pub struct Verifier {
 impl Verifier {
     /// Fails if no honest client would have announced `layout`.
     pub fn new(level: Disclosure, layout: Layout, circuit: &Circuit) -> Result<Self> {
-        if !layout.is_valid(usable_context(&circuit.architecture), level) {
+        let suits_model = (layout.source_rows > 0) == circuit.architecture.has_encoder();
+        if !suits_model || !layout.is_valid(usable_context(&circuit.architecture), level) {
             return Err(Error::Protocol("a request of an impossible shape".into()));
         }
         Ok(Self::for_logits(

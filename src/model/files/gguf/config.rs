@@ -114,6 +114,9 @@ pub fn config(
         "eos_token_id": vocabulary.all_ends()?,
     });
     if let Some(window @ 1..) = metadata.get::<u32>("llama.attention.sliding_window")? {
+        // Of the models that GGUF calls Llama, only this one has a window.
+        config["model_type"] = "mistral".into();
+        config["architectures"] = ["MistralForCausalLM"].as_slice().into();
         config["sliding_window"] = window.into();
     }
     Ok(config)

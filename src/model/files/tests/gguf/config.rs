@@ -37,6 +37,7 @@ fn optional_keys_and_tensors_are_followed() {
     let file = file.floats("output.weight", &[10, 8], &[0.0; 80]);
     let config = config(file.floats("blk.0.attn_v.bias", &[12], &[0.0; 12]));
     let expected = json!({
+        "model_type": "mistral",
         "num_key_value_heads": 2, "head_dim": 6, "sliding_window": 16, "rope_theta": 5e5,
         "eos_token_id": [2, 7],
         "tie_word_embeddings": false, "attention_bias": true, "mlp_bias": false,

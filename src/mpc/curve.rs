@@ -1,9 +1,9 @@
-//! GELU, in its tanh form.
+//! GELU in its tanh form, and SiLU: curves that run from 0 into x.
 //!
-//! - Input: shares of x with |x| < 2^bound. Output: shares of GELU(x), in the same format.
+//! - Input: shares of x with |x| < 2^bound − 4. Output: shares of the curve at x, in the same format.
 //! - Method: one lookup in cells of 4 tells whether x is below, within or above the table, which
-//!   has cells of 1/16 from −8 to 8. The coarse index is off by one exactly when a carry is lost,
-//!   and both come from the same shares, so the table never wraps. Below is 0 and above is x.
+//!   has cells of 1/16. The coarse index is off by one exactly when a carry is lost, and both come
+//!   from the same shares, so the table never wraps. Below is 0 and above is x.
 //! - Cost: three rounds; two one-hot vectors and 22 OTs an element.
 //! - Precision: σ ≤ 3e-4 near zero, and less elsewhere.
 
@@ -18,34 +18,47 @@ use crate::net::pack::sign_extend;
 
 /// Cells of 2^−4: cells of 2^−2 would cost GPT-2 a KL divergence of 1.5e-3.
 const CELL_FRAC: u32 = 4;
-const INDEX_BITS: u32 = 8;
 const LOW_BITS: u32 = 8;
-/// Coarse cells of 2^2. Past ±4, GELU is within 7e-5 of 0 or of x.
+/// Coarse cells of 2^2.
 const COARSE_BITS: u32 = 2;
-/// The coarse cells that the table covers. Each spans two, so they reach from −8 to 8.
-const TABLED: std::ops::RangeInclusive<i64> = -2..=0;
 
-/// GELU for inputs of a known range.
-pub struct Gelu {
+/// A curve for inputs of a known range.
+pub struct Curve {
     pub format: Format,
+    /// The table reaches from −2^this to 2^this.
+    reach: u32,
     pieces: Pieces,
     table: Table,
 }
 
-impl Gelu {
-    pub fn new(bound: u32) -> Self {
-        let format = Format::bounded(bound.max(4), ACTIVATION_FRAC);
+impl Curve {
+    /// Past ±4, GELU is within 7e-5 of 0 or of x.
+    pub fn gelu(bound: u32) -> Self {
+        let slope = (2.0 / std::f64::consts::PI).sqrt();
+        Self::new(bound, 3, |x| {
+            0.5 * x * (1.0 + (slope * (x + 0.044715 * x.powi(3))).tanh())
+        })
+    }
+
+    /// SiLU is as near past ±12.
+    pub fn silu(bound: u32) -> Self {
+        Self::new(bound, 4, |x| x / (1.0 + (-x).exp()))
+    }
+
+    fn new(bound: u32, reach: u32, curve: impl Fn(f64) -> f64) -> Self {
+        let format = Format::bounded(bound.max(reach + 1), ACTIVATION_FRAC);
         let pieces = Pieces {
-            index_bits: INDEX_BITS,
+            index_bits: reach + 1 + CELL_FRAC,
             low_bits: LOW_BITS,
             bits: format.bits,
         };
         let table = pieces.fit(|index, offset| {
-            let x = (sign_extend(index, INDEX_BITS) as f64 + offset) / f64::from(1 << CELL_FRAC);
-            gelu(x) * f64::from(1 << ACTIVATION_FRAC)
+            let cells = sign_extend(index, pieces.index_bits) as f64 + offset;
+            curve(cells / f64::from(1 << CELL_FRAC)) * f64::from(1 << ACTIVATION_FRAC)
         });
         Self {
             format,
+            reach,
             pieces,
             table,
         }
@@ -61,6 +74,8 @@ impl Gelu {
             self.pieces.locate(party, &windows),
             locate(party, coarse, bits)
         )?;
+        // A coarse index spans two cells, so the table's last cell starts none of its own.
+        let cells = 1 << (self.reach - COARSE_BITS);
         let tabled = async {
             let values = self
                 .pieces
@@ -68,7 +83,7 @@ impl Gelu {
                 .await?;
             select(
                 party,
-                coarse.among(&Places::new(bits, TABLED)),
+                coarse.among(&Places::new(bits, -cells..cells - 1)),
                 &Shares {
                     values,
                     format: self.format,
@@ -77,7 +92,7 @@ impl Gelu {
             .await
         };
         // The one index past the largest input is the smallest input's, less a lost carry.
-        let above = coarse.among(&Places::new(bits, 1..(1 << (bits - 1)) - 1));
+        let above = coarse.among(&Places::new(bits, cells - 1..(1 << (bits - 1)) - 1));
         let (tabled, above) = try_join!(tabled, select(party, above, x))?;
         Ok(tabled.plus(&above))
     }
@@ -100,36 +115,41 @@ impl Gelu {
     pub fn coarse_index_bits(&self) -> u32 {
         self.format.whole() - 1 - COARSE_BITS
     }
-}
 
-fn gelu(x: f64) -> f64 {
-    0.5 * x * (1.0 + ((2.0 / std::f64::consts::PI).sqrt() * (x + 0.044715 * x.powi(3))).tanh())
+    /// The size from which inputs are misread.
+    pub fn limit(&self) -> f64 {
+        f64::from(self.format.whole() - 2).exp2() - f64::from(1 << COARSE_BITS)
+    }
 }
 
 #[cfg(test)]
 mod tests {
+    use candle_core::Tensor;
+
     use super::super::testing::{Shared, assert_close, run, uniform};
     use super::*;
 
     #[test]
-    fn it_matches_candle_everywhere_and_at_the_edges_of_the_table() {
-        let edges = [-8.0, -4.0, 0.0, 4.0, 8.0]
-            .into_iter()
-            .flat_map(|edge| uniform(400, edge - 0.07..edge + 0.07));
+    fn both_match_candle_everywhere_and_at_the_edges_of_their_tables() {
+        let edges = (-4..=4).map(|cell| f64::from(4 * cell));
         let inputs: Vec<f64> = edges
-            .chain(uniform(3000, -9.0..9.0))
+            .flat_map(|edge| uniform(300, edge - 0.07..edge + 0.07))
+            .chain(uniform(3000, -17.0..17.0))
             .chain(uniform(1000, -128.0..124.0))
             .collect();
-        let plan = Gelu::new(7);
-        let x = Shared::new(&inputs, plan.format);
-        let y = Shared(run(plan.cost(inputs.len()), async |party| {
-            plan.run(party, &x.of(party)).await
-        }))
-        .open();
-        let expected = candle_core::Tensor::new(x.open(), &candle_core::Device::Cpu).unwrap();
-        let expected: Vec<f64> = expected.gelu().unwrap().to_vec1().unwrap();
-        assert_close(&y, &expected, 1.8e-3);
-        let bias = y.iter().zip(&expected).map(|(a, b)| a - b).sum::<f64>() / y.len() as f64;
-        assert!(bias.abs() < 3e-5, "{bias}");
+        let exact: [fn(&Tensor) -> _; 2] = [Tensor::gelu, Tensor::silu];
+        for (plan, exact) in [Curve::gelu(7), Curve::silu(7)].iter().zip(exact) {
+            assert_eq!(plan.limit(), 124.0);
+            let x = Shared::new(&inputs, plan.format);
+            let y = Shared(run(plan.cost(inputs.len()), async |party| {
+                plan.run(party, &x.of(party)).await
+            }))
+            .open();
+            let expected = Tensor::new(x.open(), &candle_core::Device::Cpu).unwrap();
+            let expected: Vec<f64> = exact(&expected).unwrap().to_vec1().unwrap();
+            assert_close(&y, &expected, 1.8e-3);
+            let bias = y.iter().zip(&expected).map(|(a, b)| a - b).sum::<f64>() / y.len() as f64;
+            assert!(bias.abs() < 3e-5, "{bias}");
+        }
     }
 }

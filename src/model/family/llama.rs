@@ -1,0 +1,172 @@
+//! Llama (Touvron et al., 2023), and the models of its shape: Vicuna, Mistral, SmolLM2.
+
+use serde::{Deserialize, Serialize};
+use serde_json::Value;
+
+use super::rope::Rope;
+use super::{
+    EndTokens, Family, Outline, check_divides, check_epsilon, check_sizes, function, setting,
+};
+use crate::model::graph::{AttentionNode, Graph, Kind, Parts, Side::Decoder, Sink, Source};
+use crate::mpc::Function;
+
+/// SmolLM2's tokens, and the width of its smallest model.
+const SMOLLM2: [usize; 2] = [49152, 576];
+
+/// The settings of `config.json` that change the output, with none left to a default.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Llama {
+    vocab_size: usize,
+    pub eos_token_id: Option<EndTokens>,
+    hidden_size: usize,
+    intermediate_size: usize,
+    num_hidden_layers: usize,
+    num_attention_heads: usize,
+    num_key_value_heads: usize,
+    head_dim: usize,
+    hidden_act: Function,
+    rms_norm_eps: f64,
+    attention_bias: bool,
+    mlp_bias: bool,
+    tie_word_embeddings: bool,
+    sliding_window: Option<usize>,
+    rope: Rope,
+}
+
+impl Llama {
+    /// Fills in the defaults of `transformers`.
+    pub fn from_config(config: &Value) -> Result<Self, String> {
+        let is_mistral = config["model_type"] == "mistral";
+        let (inner, key_heads, positions, window) = match is_mistral {
+            true => (14336, Some(8), 131_072, Some(4096)),
+            false => (11008, None, 2048, None),
+        };
+        let foreign: &[&str] = match is_mistral {
+            true => &["attention_bias", "mlp_bias", "layer_types"],
+            false => &["sliding_window"],
+        };
+        let is_set = |key: &&&str| !config[key].is_null() && config[key] != false;
+        if let Some(key) = foreign.iter().find(is_set) {
+            return Err(format!(
+                "{key} does not go with the model_type {}",
+                config["model_type"]
+            ));
+        }
+        let width: usize = setting(config, "hidden_size", 4096)?;
+        let heads = setting(config, "num_attention_heads", 32)?;
+        let head_dim = setting(config, "head_dim", None)?;
+        let head_dim = head_dim.unwrap_or(width / usize::max(heads, 1));
+        check_sizes([("num_attention_heads", heads, 1, 256), head_size(head_dim)])?;
+        let activation: String = setting(config, "hidden_act", "silu".into())?;
+        let positions = setting(config, "max_position_embeddings", positions)?;
+        Ok(Self {
+            vocab_size: setting(config, "vocab_size", 32000)?,
+            eos_token_id: setting(config, "eos_token_id", Some(EndTokens::One(2)))?,
+            hidden_size: width,
+            intermediate_size: setting(config, "intermediate_size", inner)?,
+            num_hidden_layers: setting(config, "num_hidden_layers", 32)?,
+            num_attention_heads: heads,
+            num_key_value_heads: setting(config, "num_key_value_heads", key_heads)?
+                .unwrap_or(heads),
+            head_dim,
+            hidden_act: function("hidden_act", &activation)?,
+            rms_norm_eps: setting(config, "rms_norm_eps", 1e-6)?,
+            attention_bias: setting(config, "attention_bias", false)?,
+            mlp_bias: setting(config, "mlp_bias", false)?,
+            tie_word_embeddings: setting(config, "tie_word_embeddings", false)?,
+            sliding_window: setting(config, "sliding_window", window)?,
+            rope: Rope::from_config(config, head_dim, positions)?,
+        })
+    }
+}
+
+impl Family for Llama {
+    fn check(&self) -> Result<(), String> {
+        let heads = ("num_attention_heads", self.num_attention_heads);
+        let key_heads = ("num_key_value_heads", self.num_key_value_heads);
+        check_sizes([
+            ("vocab_size", self.vocab_size, 2, 1 << 19),
+            ("max_position_embeddings", self.rope.context, 2, 1 << 30),
+            ("hidden_size", self.hidden_size, 2, 1 << 14),
+            ("intermediate_size", self.intermediate_size, 1, 1 << 16),
+            ("num_hidden_layers", self.num_hidden_layers, 1, 128),
+            (heads.0, heads.1, 1, 256),
+            (key_heads.0, key_heads.1, 1, 256),
+            head_size(self.head_dim),
+            (
+                "sliding_window",
+                self.sliding_window.unwrap_or(1),
+                1,
+                1 << 30,
+            ),
+        ])?;
+        check_divides(key_heads, heads)?;
+        self.rope.check(self.head_dim)?;
+        check_epsilon("rms_norm_eps", self.rms_norm_eps)
+    }
+
+    fn graph(&self) -> Graph {
+        let mut graph = Graph {
+            width: self.hidden_size,
+            epsilon: self.rms_norm_eps,
+            transposed: true,
+            frequencies: self.rope.frequencies.clone(),
+            ..Graph::default()
+        };
+        let node = AttentionNode {
+            kind: Kind::Causal,
+            heads: self.num_attention_heads,
+            key_heads: self.num_key_value_heads,
+            head_width: self.head_dim,
+            factor: self.rope.gain.powi(2) / (self.head_dim as f64).sqrt(),
+        };
+        graph.embed(Decoder, "embed_tokens", Source::Tokens, self.vocab_size);
+        for block in 0..self.num_hidden_layers {
+            let name = |layer: &str| format!("layers.{block}.{layer}");
+            let parts = [
+                (name("self_attn.q_proj"), node.width()),
+                (name("self_attn.k_proj"), node.key_width()),
+                (name("self_attn.v_proj"), node.key_width()),
+            ];
+            let into = Parts::new(parts, self.attention_bias);
+            graph.attend(
+                name("input_layernorm"),
+                into,
+                node,
+                name("self_attn.o_proj"),
+            );
+
+            let parts = ["mlp.gate_proj", "mlp.up_proj"];
+            let parts = parts.map(|part| (name(part), self.intermediate_size));
+            let (norm, into) = (
+                name("post_attention_layernorm"),
+                Parts::new(parts, self.mlp_bias),
+            );
+            graph.feed(Decoder, norm, into, self.hidden_act, name("mlp.down_proj"));
+        }
+        graph.close(Decoder, "norm");
+        let head = if self.tie_word_embeddings {
+            "embed_tokens"
+        } else {
+            "lm_head"
+        };
+        let head = Parts::new([(head.into(), self.vocab_size)], false);
+        graph.output(Decoder, head, Sink::Logits);
+        graph
+    }
+
+    fn outline(&self) -> Outline {
+        let is_larger_smollm2 = self.vocab_size == SMOLLM2[0] && self.hidden_size > SMOLLM2[1];
+        Outline {
+            vocabulary: self.vocab_size,
+            context: self.rope.context,
+            start_token: None,
+            window: self.sliding_window,
+            partner: is_larger_smollm2.then_some("HuggingFaceTB/SmolLM2-135M-Instruct"),
+        }
+    }
+}
+
+fn head_size(head_dim: usize) -> (&'static str, usize, usize, usize) {
+    ("head_dim", head_dim, 2, 512)
+}

@@ -1,0 +1,297 @@
+//! One plain pass, over one text or many. Without a cache it can be differentiated.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+
+use candle_core::{D, Device, Tensor};
+
+use super::attention::{Attention, DEAD, Sights};
+use super::fused::{Fused, GELU, Repeat, Rotate, SILU, with_values};
+use super::{Parameters, Tensors};
+use crate::Result;
+use crate::model::Feed;
+use crate::model::graph::{Graph, Kind, Side, Source};
+use crate::model::ops::Ops;
+use crate::model::positions::turns;
+use crate::model::slots::Rows;
+use crate::mpc::Function;
+
+/// The keys and values of the slots that a plain model has seen.
+///
+/// With the default one, every row looks at every slot, dead ones too, so that the time of a
+/// drafter says nothing of which are alive.
+#[derive(Default)]
+pub struct PlainCache {
+    slots: usize,
+    /// The rows that the encoder has read.
+    source_rows: usize,
+    /// For each layer, a key and a value a slot.
+    layers: HashMap<usize, Vec<f32>>,
+    /// In a batch, the slots that there will be in the end.
+    capacity: Option<usize>,
+}
+
+pub struct Plain<'a> {
+    graph: &'a Graph,
+    tensors: &'a dyn Tensors,
+    cache: Option<&'a mut PlainCache>,
+    feed: Feed,
+    side: Side,
+    predicting: Vec<u32>,
+    /// By the kind of attention, once a layer has needed them.
+    sights: [Option<Arc<Sights>>; 3],
+    /// Without a cache, each cross-attention's keys and values.
+    memories: HashMap<usize, Tensor>,
+    /// What each matrix multiplied, if that is wanted.
+    pub(super) inputs: Option<Parameters>,
+}
+
+impl PlainCache {
+    /// For many texts, with up to `capacity` slots. A row looks only at those that it sees.
+    pub fn for_batches(capacity: usize) -> Self {
+        Self {
+            capacity: Some(capacity),
+            ..Self::default()
+        }
+    }
+
+    /// Begins a pass that ends with this many slots, and returns those that it had.
+    pub(super) fn advance(&mut self, slots: usize) -> usize {
+        std::mem::replace(&mut self.slots, slots)
+    }
+
+    fn append(&mut self, layer: usize, rows: &Tensor) -> Result<()> {
+        let room = self.capacity.unwrap_or(0) * rows.dim(1)?;
+        let layer = self
+            .layers
+            .entry(layer)
+            .or_insert_with(|| Vec::with_capacity(room));
+        Ok(with_values(rows, |rows| layer.extend_from_slice(rows))?)
+    }
+}
+
+impl<'a> Plain<'a> {
+    /// `predicting` counts the decoder's rows of this pass.
+    pub fn new(
+        graph: &'a Graph,
+        tensors: &'a dyn Tensors,
+        mut cache: Option<&'a mut PlainCache>,
+        feed: Feed,
+        predicting: &[usize],
+    ) -> Self {
+        if let Some(cache) = &mut cache {
+            cache.source_rows += feed.encoder.tokens.len();
+        }
+        Self {
+            graph,
+            tensors,
+            cache,
+            feed,
+            side: Side::Decoder,
+            predicting: predicting.iter().map(|&row| row as u32).collect(),
+            sights: Default::default(),
+            memories: HashMap::new(),
+            inputs: None,
+        }
+    }
+
+    /// A norm's centred input, each row's variance plus ε, and the quotient.
+    pub fn standardise(&self, x: &Tensor) -> Result<[Tensor; 3]> {
+        let centred = match self.graph.centred {
+            true => x.broadcast_sub(&x.mean_keepdim(D::Minus1)?)?,
+            false => x.clone(),
+        };
+        let variance = (centred.sqr()?.mean_keepdim(D::Minus1)? + self.graph.epsilon)?;
+        let standard = centred.broadcast_mul(&variance.sqrt()?.recip()?)?;
+        Ok([centred, variance, standard])
+    }
+
+    /// A copy of a layer's cache, whose slots are `width` wide.
+    pub fn memory(&self, layer: usize, width: usize) -> Result<Tensor> {
+        let values = self
+            .cache
+            .as_ref()
+            .map_or(&[][..], |cache| &cache.layers[&layer]);
+        Ok(Tensor::from_slice(values, ((), width), &Device::Cpu)?)
+    }
+
+    /// The bias for each bucket and head. A layer that has none gets one bucket of zeros.
+    pub fn bias_table(&self, kind: Kind) -> Result<Vec<f32>> {
+        let Some(node) = self.graph.bias(kind) else {
+            return Ok(vec![0.0; self.graph.attention[0].heads]);
+        };
+        let table = self.weight(&node.name, &[node.buckets.count, node.heads])?;
+        Ok(with_values(&table, <[f32]>::to_vec)?)
+    }
+
+    /// The slots that each row looks at in one kind of attention.
+    pub fn sights(&mut self, kind: Kind) -> Arc<Sights> {
+        let known = self.sights[kind as usize].take();
+        let sights = known.unwrap_or_else(|| self.find_sights(kind).into());
+        self.sights[kind as usize].insert(sights).clone()
+    }
+
+    fn rows(&self) -> &Rows {
+        match self.side {
+            Side::Encoder => &self.feed.encoder,
+            Side::Decoder => &self.feed.decoder,
+        }
+    }
+
+    fn weight(&self, name: &str, shape: &[usize]) -> Result<Tensor> {
+        self.tensors.tensor(&format!("{name}.weight"), shape)
+    }
+
+    fn plus_bias(&self, x: Tensor, name: &str) -> Result<Tensor> {
+        let (rows, width) = x.dims2()?;
+        let bias = self.tensors.tensor(&format!("{name}.bias"), &[width])?;
+        Ok((x + Repeat(rows).apply(&bias)?)?)
+    }
+
+    fn find_sights(&self, kind: Kind) -> Sights {
+        let (rows, bias) = (self.rows(), self.graph.bias(kind));
+        let quiet = self.cache.as_ref().filter(|cache| cache.capacity.is_none());
+        let sight = |(row, &position): (usize, &u32)| {
+            let reach = match (kind, quiet) {
+                (Kind::Causal, _) => 0..rows.visible[row].len(),
+                (Kind::Whole, Some(_)) => 0..rows.tokens.len(),
+                (Kind::Cross, Some(cache)) => 0..cache.source_rows,
+                (_, None) => rows.reads[row].clone(),
+            };
+            let entry = |slot: usize| {
+                let is_seen = match kind {
+                    Kind::Causal => rows.visible[row][slot],
+                    _ => rows.reads[row].contains(&slot),
+                };
+                let bucket =
+                    || bias.map_or(0, |bias| bias.buckets.of(position, rows.positions[slot]));
+                let bucket = (is_seen || quiet.is_some()).then(bucket)? as u32;
+                Some((slot as u32, if is_seen { bucket } else { DEAD }))
+            };
+            reach.filter_map(entry).collect()
+        };
+        rows.own_positions().iter().enumerate().map(sight).collect()
+    }
+}
+
+impl Ops for Plain<'_> {
+    type Value = Tensor;
+
+    fn enter(&mut self, side: Side) -> bool {
+        self.side = side;
+        !self.rows().tokens.is_empty()
+    }
+
+    fn embed(&mut self, linear: usize) -> Result<Tensor> {
+        let node = &self.graph.linears[linear];
+        let ids = match node.from {
+            Source::Tokens => &self.rows().tokens,
+            _ => self.rows().own_positions(),
+        };
+        let table = self.weight(node.name(), &[node.inputs, node.outputs])?;
+        Ok(table.index_select(&Tensor::new(ids, &Device::Cpu)?, 0)?)
+    }
+
+    fn norm(&mut self, x: &Tensor, norm: usize) -> Result<Tensor> {
+        let ([.., standard], name) = (self.standardise(x)?, &self.graph.norms[norm].name);
+        let gain = self.weight(name, &[self.graph.width])?;
+        let scaled = (standard * Repeat(x.dim(0)?).apply(&gain)?)?;
+        match self.graph.centred {
+            true => self.plus_bias(scaled, name),
+            false => Ok(scaled),
+        }
+    }
+
+    fn linear(&mut self, x: &Tensor, linear: usize) -> Result<Tensor> {
+        let (node, mut products) = (&self.graph.linears[linear], Vec::new());
+        for (name, outputs) in &node.parts {
+            if let Some(inputs) = &mut self.inputs {
+                inputs.insert(format!("{name}.weight"), x.clone());
+            }
+            let weights = self.weight(name, &self.graph.stored_shape(node, *outputs))?;
+            let product = match self.graph.is_transposed(node) {
+                true => x.matmul(&weights.t()?)?,
+                false => x.matmul(&weights)?,
+            };
+            products.push(match node.has_bias {
+                true => self.plus_bias(product, name)?,
+                false => product,
+            });
+        }
+        Ok(Tensor::cat(&products, 1)?)
+    }
+
+    fn rotate(&mut self, x: &Tensor, layer: usize) -> Result<Tensor> {
+        let node = self.graph.attention[layer];
+        let rotate = Rotate {
+            turns: turns(self.rows().own_positions(), &self.graph.frequencies),
+            head_width: node.head_width,
+            turned_width: node.width() + node.key_width(),
+        };
+        Ok(rotate.apply(x)?)
+    }
+
+    fn remember(&mut self, x: &Tensor, layer: usize) -> Result<()> {
+        match &mut self.cache {
+            Some(cache) => cache.append(layer, x)?,
+            None => drop(self.memories.insert(layer, x.clone())),
+        }
+        Ok(())
+    }
+
+    fn attend(&mut self, x: &Tensor, layer: usize) -> Result<Tensor> {
+        let node = self.graph.attention[layer];
+        let attention = Attention {
+            node,
+            sights: self.sights(node.kind),
+            table: self.bias_table(node.kind)?,
+        };
+        let queries = x.narrow(1, 0, node.width())?;
+        let own = || x.narrow(1, node.width(), 2 * node.key_width());
+        let cache = match (node.kind, &mut self.cache) {
+            (Kind::Cross, None) => return Ok(attention.apply(&queries, &self.memories[&layer])?),
+            (Kind::Whole, _) | (Kind::Causal, None) => {
+                return Ok(attention.apply(&queries, &own()?)?);
+            }
+            (_, Some(cache)) => cache,
+        };
+        if node.kind == Kind::Causal {
+            cache.append(layer, &own()?)?;
+        }
+        let mixed = with_values(&queries, |queries| {
+            attention.mix(queries, &cache.layers[&layer])
+        })?;
+        Ok(Tensor::from_vec(mixed, queries.shape(), &Device::Cpu)?)
+    }
+
+    fn activate(&mut self, x: &Tensor, activation: usize) -> Result<Tensor> {
+        let node = self.graph.activations[activation];
+        let input = x.narrow(1, 0, node.width)?;
+        let output = match node.function {
+            Function::Gelu => GELU.apply(&input)?,
+            Function::Silu => SILU.apply(&input)?,
+            Function::Relu => input.relu()?,
+        };
+        Ok(match node.gated {
+            true => (output * x.narrow(1, node.width, node.width)?.contiguous()?)?,
+            false => output,
+        })
+    }
+
+    fn add(&mut self, x: &Tensor, y: &Tensor) -> Result<Tensor> {
+        Ok(x.add(y)?)
+    }
+
+    fn predicting_rows(&mut self, x: Tensor) -> Result<Option<Tensor>> {
+        let rows = Tensor::new(self.predicting.as_slice(), &Device::Cpu)?;
+        Ok(Some(x.index_select(&rows, 0)?))
+    }
+
+    /// The head is left to the caller: features are far smaller than logits, and give them exactly.
+    fn logits(&mut self, x: &Tensor, _: usize) -> Result<Tensor> {
+        Ok(self
+            .graph
+            .logit_factor
+            .map_or(Ok(x.clone()), |factor| x * factor)?)
+    }
+}

@@ -1,0 +1,145 @@
+//! Small random models: plain passes against `transformers`, and secure ones against plain ones.
+
+use super::tiny::{Saved, Tiny};
+use super::variants::Variant;
+use super::*;
+use crate::mpc::Cost;
+use crate::mpc::testing::{Shared, assert_close, with_parties};
+use crate::supply::ideal;
+
+#[test]
+fn every_variant_matches_transformers_in_the_clear() {
+    for variant in Variant::all() {
+        println!("{}", variant.name);
+        let (_, plain) = open(variant.save().path());
+        let rows = logprobs(&plain, &variant.prompt, &variant.tokens[..9]);
+        assert_close(&rows.concat(), &variant.logprobs.concat(), 2e-4);
+    }
+}
+
+#[test]
+fn secure_passes_match_plain_ones_and_cost_what_their_dry_runs_say() {
+    check_secure_passes(&Tiny::default().save(), 5e-3);
+    for name in [
+        "llama-grouped",
+        "llama-biases",
+        "mistral-window",
+        "t5",
+        "t5-uneven",
+    ] {
+        println!("{name}");
+        check_secure_passes(&Variant::named(name).save(), 2e-2);
+    }
+}
+
+#[test]
+fn a_block_keeps_to_its_flights() {
+    let flights = |variant: Variant| {
+        let private = private(&open(variant.save().path()).0);
+        let pass = Pass {
+            source: 8 * usize::from(private.circuit.architecture.has_encoder()),
+            first: 500,
+            rows: 5,
+            predicting: 5,
+            tempered: false,
+        };
+        let costs = dry_run(&private.circuit, pass).unwrap().into_iter();
+        let all = costs.fold(Cost::default(), |all, (_, cost)| all.then(cost));
+        all.clock().flights()
+    };
+    let block = |(name, layers)| {
+        let [one, two] = [1, 2].map(|count| flights(Variant::named(name).with(layers, count)));
+        two - one
+    };
+    let blocks = [
+        ("llama", "num_hidden_layers"),
+        ("t5-gated", "num_decoder_layers"),
+        ("t5", "num_decoder_layers"),
+    ];
+    assert_eq!(blocks.map(block), [32, 48, 50]);
+}
+
+fn check_secure_passes(saved: &Saved, tolerance: f64) {
+    let (model, plain) = open(saved.path());
+    let (private, architecture) = (private(&model), &model.architecture);
+    let circuit = &private.circuit;
+    let weights = |index| {
+        encode::encode(&model, circuit, &private.gains, index)
+            .unwrap()
+            .weights
+    };
+
+    // A padded prompt and a tree, over enough slots to cross tiles of triples and to widen the sums.
+    let (mut slots, source) = (
+        Slots::new(architecture),
+        70 * usize::from(architecture.has_encoder()),
+    );
+    let prompt: Vec<u32> = (0..source.max(12) as u32 - 7)
+        .map(|at| at * at % 23)
+        .collect();
+    let padding = Padding {
+        encoder: source,
+        decoder: 7,
+    };
+    slots.push_text(&prompt, &[], padding);
+    for slot in slots.len()..90 {
+        slots.push(slot as u32 * 7 % 24, slot - 1 - slot % 3);
+    }
+    let passes = [
+        (0, 30, 0, false),
+        (30, 33, 1, false),
+        (63, 22, 0, false),
+        (85, 5, 5, true),
+    ];
+    let passes = passes.map(|(first, rows, predicting, tempered)| Pass {
+        source,
+        first,
+        rows,
+        predicting,
+        tempered,
+    });
+    let weights = (0..circuit.linears.len()).map(weights).collect();
+    let [client, server] = with_parties(ideal::stocks(circuit.catalogue(), weights, 1), |party| {
+        let mut secure = SecureModel::new(
+            circuit.clone(),
+            (!party.is_client()).then(|| private.clone()),
+        );
+        let mut expected = Cost::default();
+        let logits = passes.map(|pass| {
+            let costs = dry_run(circuit, pass).unwrap();
+            (party.stock()).expect(costs.iter().map(|(_, cost)| cost.demand.clone()));
+            expected = (costs.into_iter()).fold(expected.clone(), |all, (_, cost)| all.then(cost));
+            let inputs = Inputs {
+                feed: slots.feed(pass.first..pass.first + pass.rows, architecture),
+                factor: 2.5,
+            };
+            let inputs = party.is_client().then_some(&inputs);
+            secure.forward(party, pass, inputs, &|_, _| {}).unwrap()
+        });
+        assert!(party.stock().is_used_up() && party.clock() == expected.clock());
+        logits
+    });
+
+    let rows = plain
+        .forward(&mut PlainCache::default(), &slots, 90)
+        .unwrap();
+    for ((pass, client), server) in passes.iter().zip(client).zip(server) {
+        let (end, factor) = (
+            pass.first + pass.rows,
+            if pass.tempered { 2.5 } else { 1.0 },
+        );
+        let centred = |row: &Vec<f32>| {
+            row.iter()
+                .map(|x| factor * f64::from(x - row.iter().sum::<f32>() / 24.0))
+                .collect::<Vec<_>>()
+        };
+        let expected: Vec<f64> = rows[end - pass.predicting..end]
+            .iter()
+            .flat_map(centred)
+            .collect();
+        let opened = client
+            .zip(server)
+            .map(|(client, server)| Shared([client, server]).open());
+        assert_close(&opened.unwrap_or_default(), &expected, factor * tolerance);
+    }
+}

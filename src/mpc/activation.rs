@@ -1,0 +1,170 @@
+//! The middle of a feed-forward layer: a function of each element, times a second one if gated.
+//!
+//! - Input: shares of rows x, or of rows (x, u). Output: shares of f(x), or of f(x)·u.
+//! - Method: GELU and SiLU are a [`Curve`]. ReLU selects x by the sign of its upper bits.
+//! - Cost: three rounds for a curve; for ReLU two for every six bits, and one more. A gate adds one.
+//! - Precision: that of the curve and the gate. ReLU may mistake the sign of an x under 2^−9.
+
+use futures::try_join;
+use serde::{Deserialize, Serialize};
+
+use super::curve::Curve;
+use super::gate::Gate;
+use super::{
+    ACTIVATION_FRAC, Cost, Format, Party, Shares, extend, extend_cost, is_negative,
+    is_negative_cost, select, select_cost,
+};
+use crate::Result;
+use crate::supply::MAX_INDEX_BITS;
+
+/// The fractional bits that ReLU's comparison looks at.
+const SIGN_FRAC: u32 = 9;
+
+/// The function of a feed-forward layer.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Function {
+    /// The tanh form.
+    Gelu,
+    Silu,
+    Relu,
+}
+
+/// An activation for values of a known range.
+pub struct Activation {
+    width: usize,
+    /// ReLU has none.
+    curve: Option<Curve>,
+    /// The format of x and of f(x).
+    format: Format,
+    /// With the format in which u arrives.
+    gate: Option<(Gate, Format)>,
+}
+
+impl Activation {
+    /// For |x| < 2^bound. `gated` has the bounds of u and of the product.
+    pub fn new(function: Function, width: usize, bound: u32, gated: Option<[u32; 2]>) -> Self {
+        let bounded = |bound| Format::bounded(bound, ACTIVATION_FRAC);
+        let curve = match function {
+            Function::Gelu => Some(Curve::gelu(bound)),
+            Function::Silu => Some(Curve::silu(bound)),
+            Function::Relu => None,
+        };
+        let format = curve.as_ref().map_or(bounded(bound), |curve| curve.format);
+        let gate = gated.map(|[factor, product]| {
+            let gate = Gate {
+                narrow: format,
+                output: bounded(product.max(format.whole() - 2)),
+            };
+            (gate, bounded(factor))
+        });
+        Self {
+            width,
+            curve,
+            format,
+            gate,
+        }
+    }
+
+    pub fn input(&self) -> Format {
+        let factor_bits = self.gate.map_or(0, |(_, factors)| factors.bits);
+        self.format.with_bits(self.format.bits.max(factor_bits))
+    }
+
+    pub fn output(&self) -> Format {
+        self.gate.map_or(self.format, |(gate, _)| gate.output)
+    }
+
+    /// The size from which an x is misread.
+    pub fn limit(&self) -> f64 {
+        let whole = f64::from(self.format.whole() - 2).exp2();
+        self.curve.as_ref().map_or(whole, Curve::limit)
+    }
+
+    /// Whether the protocol stays within 64-bit rings and the widest lookup.
+    pub fn fits(&self) -> bool {
+        (self.curve.iter()).all(|curve| curve.coarse_index_bits() <= MAX_INDEX_BITS)
+            && self.gate.iter().all(|(gate, _)| gate.ring_bits() <= 64)
+    }
+
+    pub async fn run(&self, party: &Party, rows: &Shares) -> Result<Shares> {
+        let Some((gate, factors)) = self.gate else {
+            return self.function(party, rows).await;
+        };
+        let [x, u] = [0, self.width].map(|at| rows.columns(at..at + self.width, 2 * self.width));
+        let x = x.narrow(self.format.bits);
+        let (a, u) = try_join!(
+            self.function(party, &x),
+            extend(party, u.narrow(factors.bits), gate.ring_bits())
+        )?;
+        gate.run(party, &a, &u).await
+    }
+
+    pub fn cost(&self, rows: usize) -> Cost {
+        let count = rows * self.width;
+        let function = match &self.curve {
+            Some(curve) => curve.cost(count),
+            None => {
+                is_negative_cost(count, self.sign_bits()).then(select_cost(count, self.format.bits))
+            }
+        };
+        match self.gate {
+            Some((gate, factors)) => function
+                .beside(extend_cost(count, factors.bits, gate.ring_bits()))
+                .then(gate.cost(count)),
+            None => function,
+        }
+    }
+
+    async fn function(&self, party: &Party, x: &Shares) -> Result<Shares> {
+        if let Some(curve) = &self.curve {
+            return curve.run(party, x).await;
+        }
+        let upper = x.clone().rescale(party.role(), SIGN_FRAC).values;
+        let mut kept = is_negative(party, &upper, self.sign_bits()).await?;
+        (kept.iter_mut()).for_each(|bit| *bit ^= u64::from(party.is_client()));
+        select(party, kept, x).await
+    }
+
+    /// A comparison does not need the bit that is spared for extending.
+    fn sign_bits(&self) -> u32 {
+        self.format.whole() - 1 + SIGN_FRAC
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::super::testing::{Shared, assert_close, run, uniform};
+    use super::*;
+
+    fn outputs(plan: &Activation, inputs: &[f64], rows: usize) -> Vec<f64> {
+        let x = Shared::new(inputs, plan.input());
+        let y = run(plan.cost(rows), async |party| {
+            plan.run(party, &x.of(party)).await
+        });
+        Shared(y).open()
+    }
+
+    #[test]
+    fn relu_keeps_what_is_positive() {
+        let inputs = [uniform(900, -255.9..255.9), uniform(100, -0.01..0.01)].concat();
+        let y = outputs(&Activation::new(Function::Relu, 500, 8, None), &inputs, 2);
+        let expected: Vec<f64> = inputs.iter().map(|x| x.max(0.0)).collect();
+        assert_close(&y[..900], &expected[..900], 1e-4);
+        assert_close(&y[900..], &expected[900..], 1.0 / 512.0);
+    }
+
+    #[test]
+    fn a_gate_pairs_the_two_halves_of_each_row() {
+        let (x, u) = (uniform(600, -50.0..50.0), uniform(600, -3.0..3.0));
+        let rows = x.chunks(200).zip(u.chunks(200));
+        let inputs: Vec<f64> = rows.flat_map(|(x, u)| [x, u].concat()).collect();
+        let plan = Activation::new(Function::Silu, 200, 6, Some([2, 8]));
+        let exact = x.iter().zip(&u).map(|(x, u)| x / (1.0 + (-x).exp()) * u);
+        assert_close(
+            &outputs(&plan, &inputs, 3),
+            &exact.collect::<Vec<_>>(),
+            4e-3,
+        );
+    }
+}
