@@ -24,6 +24,8 @@ pub enum Progress {
         /// Parts in all.
         total: usize,
     },
+    /// There is no drafter for the private model, so drafts are only copied from the context.
+    NoDrafter,
     /// Key and OT set-up began.
     Setup,
     /// Part of a prompt is read.

@@ -172,9 +172,11 @@ fn check_gradients(private: &PlainModel, given: &PlainModel, parameters: usize) 
                 edit(variable, add).unwrap();
                 loss()
             };
-            let [above, below, _] = [0.002, -0.004, 0.002].map(shift);
+            // A steep loss also bends sharply.
+            let step = (0.1 / length).min(0.005);
+            let [above, below, _] = [step, -2.0 * step, step].map(shift);
             let slope: f32 = gradient.iter().zip(&direction).map(|(g, d)| g * d).sum();
-            let error = ((above - below) as f32 / 0.004 - slope).abs();
+            let error = ((above - below) as f32 / (2.0 * step) - slope).abs();
             assert!(error < 0.003 * length + 0.003, "{name}: {error} in {slope}");
         }
     }

@@ -244,7 +244,7 @@ impl ClientOptions {
             Some(name) => DraftModel::load(&name, &hello.architecture, &offer.tokenizer, observer)
                 .map(|model| model.with_copying(self.copying)),
             None if self.copying => {
-                tracing::warn!("the private model has no known drafter, so drafts are only copied from the context; for more speed, name one with --public-model");
+                observer(Progress::NoDrafter);
                 Ok(DraftModel::default())
             }
             None => Err(Error::Input(

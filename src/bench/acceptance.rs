@@ -51,9 +51,7 @@ impl Texts {
         let load = |name| DraftModel::load(name, &model.architecture, &model.tokenizer, observer);
         let drafter = drafter.map(load).transpose()?.unwrap_or_default();
         if drafter.only_copies() {
-            tracing::warn!(
-                "the private model has no known drafter, so drafts are only copied from the context"
-            );
+            observer(Progress::NoDrafter);
         }
         let plain = PlainModel::load(model, observer)?;
         let sets = options.prompts.iter().map(|(_, set)| set.len());

@@ -102,6 +102,9 @@ impl State {
             Progress::Load { model, done, total } => {
                 self.draw(COUNT, format!("loading {model}"), done as u64, total as u64);
             }
+            Progress::NoDrafter => self.line(
+                "no known drafter, so drafts are only copied from the context; for more speed, name one with --public-model",
+            ),
             Progress::Setup => self.draw(SPINNER, "setting up keys".into(), 0, 0),
             Progress::Prompt { done, total } => {
                 let message = "parts of the prompt".into();

@@ -45,11 +45,15 @@ impl Architecture {
         self.outline().start_token.is_some()
     }
 
+    /// Those that the model can produce.
     pub fn end_tokens(&self) -> Vec<u32> {
         let (Self::Gpt2(Gpt2 { eos_token_id, .. })
         | Self::Llama(Llama { eos_token_id, .. })
         | Self::T5(T5 { eos_token_id, .. })) = self;
-        eos_token_id.iter().flat_map(EndTokens::to_vec).collect()
+        let tokens = eos_token_id.iter().flat_map(EndTokens::to_vec);
+        tokens
+            .filter(|&token| (token as usize) < self.vocabulary())
+            .collect()
     }
 
     /// The drafter to suggest when the operator names none.

@@ -173,6 +173,7 @@ fn feed(model: &Model, graph: &Graph) -> Result<Feed> {
         .chunks(context)
         .for_each(&mut push);
     let tokens = [
+        vec![0],
         draw(single),
         architecture.end_tokens(),
         extreme_tokens(model, graph)?,

@@ -7,7 +7,7 @@ use crate::mpc::{Activation, Attention, Bias, Format, Linear, Norm, Rotary};
 use crate::supply::{Catalogue, MAX_INDEX_BITS};
 
 /// Fractional bits of a residual stream, relative to the least root mean square in its range.
-const RESIDUAL_PRECISION: i32 = 11;
+const RESIDUAL_PRECISION: i32 = 13;
 /// A product has this many more fractional bits than is kept of it, so that the noise of
 /// preprocessing can be cut off.
 const SPARE_FRAC: u32 = 4;

@@ -137,7 +137,14 @@ pub(super) fn encode(
         );
         return Err(out_of_range(model, &cause));
     }
-    let mut fracs = (least as u32..=wanted.max(WEIGHT_FRAC).min(most) as u32).rev();
+    // A fine residual stream may call for more.
+    let [least, wanted, most] = [
+        least,
+        wanted.max(WEIGHT_FRAC).min(most),
+        most.min(MAX_WEIGHT_FRAC),
+    ]
+    .map(|frac| frac as u32);
+    let mut fracs = (least..=wanted).rev().chain(wanted..=most);
     let frac = fracs.find(|&frac| circuit.linear(index, frac).is_some());
     let frac = frac.ok_or_else(|| out_of_range(model, &too_wide(node)))?;
 

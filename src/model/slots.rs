@@ -169,16 +169,18 @@ impl Slots {
             reads: slots.clone().filter_map(read).collect(),
         };
 
-        // Padding comes last, so that a row's position is its public place.
+        // Padding comes last, so that a row's position is its public place. It is a token that
+        // calibration has tried, and sees only itself, so it stays in range.
+        let filler = architecture.end_tokens().first().copied().unwrap_or(0);
         let mut encoder = Rows::default();
         let sources = self.sources.iter().flatten();
         for source in sources.filter(|source| slots.contains(&source.first_slot)) {
             let read = source.read_at(encoder.tokens.len());
-            for position in 0..source.rows.len() {
-                let token = source.tokens.get(position).unwrap_or(&source.tokens[0]);
-                encoder.tokens.push(known(*token));
+            for (position, row) in (0..source.rows.len()).zip(read.start..) {
+                let token = source.tokens.get(position);
+                encoder.tokens.push(known(*token.unwrap_or(&filler)));
                 encoder.positions.push(position as u32);
-                encoder.reads.push(read.clone());
+                (encoder.reads).push(token.map_or(row..row + 1, |_| read.clone()));
             }
         }
         Feed { encoder, decoder }

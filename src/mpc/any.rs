@@ -12,7 +12,7 @@ use super::{Cost, Party};
 use crate::Result;
 use crate::simd::vectorised;
 
-/// GPT-2's widest pass makes under 2^20 tests, so its chance of any miss is under 2^−43.
+/// A step makes under 2^20 tests with GPT-2, so its chance of any miss is under 2^−43.
 const SKETCH_BITS: u32 = 63;
 
 /// A test of vectors of a given length.

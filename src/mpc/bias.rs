@@ -5,11 +5,12 @@
 //! - Input: the client's bucket for each row and slot; the server's table, with an entry for each
 //!   bucket and head.
 //! - Output: shares of the entries, by row, head and slot.
-//! - Method: the client's one-hot vector times the table.
+//! - Method: the client's one-hot vector times the table, under a fresh mask for each row, slot and
+//!   head. Without that, a client that could guess the table would see the pads of its OTs.
 //! - Cost: one round, and an OT for each row, slot and bucket. Exact.
 
 use super::product::{bit_product, bit_product_cost};
-use super::shares::add_into;
+use super::shares::{add_into, subtract_from};
 use super::{Cost, Format, Party, Shares};
 use crate::Result;
 use crate::net::Role;
@@ -31,14 +32,21 @@ impl Bias {
         buckets: &[usize],
         table: &[f32],
     ) -> Result<Shares> {
+        let count = seen.iter().sum::<usize>() * self.heads;
+        let mut entries = vec![0; count];
         let inputs = if party.is_client() {
             let one_hot = |&bucket| (0..self.buckets).map(move |at| u64::from(at == bucket));
             buckets.iter().flat_map(one_hot).collect()
         } else {
-            self.encode(table).repeat(seen.iter().sum())
+            let masks = party.secret_words(count);
+            subtract_from(&mut entries, &masks);
+            let mut tables = self.encode(table).repeat(count / self.heads);
+            for (table, masks) in (tables.chunks_mut(table.len())).zip(masks.chunks(self.heads)) {
+                (table.chunks_mut(self.heads)).for_each(|entry| add_into(entry, masks));
+            }
+            tables
         };
         let terms = bit_product(party, Role::Client, inputs, self.heads, self.format.bits).await?;
-        let mut entries = vec![0; terms.len() / self.buckets];
         let pairs = terms.chunks(self.buckets * self.heads);
         for (entry, terms) in entries.chunks_mut(self.heads).zip(pairs) {
             (terms.chunks(self.heads)).for_each(|term| add_into(entry, term));

@@ -45,7 +45,8 @@ impl Client {
         let reuse = kept.and_then(|kept| kept.reuse(&task.prompt, pad_to, offer.context));
         let mut reuse = reuse.unwrap_or_default();
         // The shape is public, so it may not depend on the length of what is shared.
-        let rows = (reuse.slots + reuse.rows(task.prompt.len(), pad_to)).min(offer.context);
+        let rows = reuse.rows(task.prompt.len(), self.padding(task, reuse, false));
+        let rows = (reuse.slots + rows).min(offer.context);
         let mut state = Resumption {
             sampling: Sampling::new(&task.request)?,
             shape: (offer.policy).shape(
@@ -89,13 +90,7 @@ impl Client {
         report: &mut dyn FnMut(Report),
     ) -> Result<Transcript> {
         let (events, inbox) = bounded(EVENTS_A_POSITION * self.offer.context + MAX_PADDING);
-        let mut pad_to = self.options.pad_to;
-        if !state.journal.is_empty() || (task.has_history && reuse.slots == 0) {
-            // A multiple of the first padding, so that the two lengths say no more than one.
-            pad_to = RESUMED_PADDING
-                .min(self.offer.context)
-                .next_multiple_of(pad_to);
-        }
+        let pad_to = self.padding(task, reuse, !state.journal.is_empty());
         // An encoder reads a prompt as a whole, so nothing of one turn serves the next.
         let keeps_cache = task.keeps_cache && !self.offer.circuit.architecture.has_encoder();
         let job = Job {
@@ -136,6 +131,14 @@ impl Client {
         let transcript = pending.wait()?;
         self.kept = keeps_cache.then(|| Kept::new(cache_slots, transcript.tokens()));
         Ok(transcript)
+    }
+
+    /// The multiple that the text's length is rounded up to.
+    fn padding(&self, task: &Task, reuse: Reuse, is_resumed: bool) -> usize {
+        let is_coarse = is_resumed || (task.has_history && reuse.slots == 0);
+        let least = if is_coarse { RESUMED_PADDING } else { 1 };
+        // A multiple of the first padding, so that the two lengths say no more than one.
+        (least.min(self.offer.context)).next_multiple_of(self.options.pad_to)
     }
 
     /// The prompt, and all that has been generated after it.

@@ -5,7 +5,8 @@ use serde_json::Value;
 
 use super::rope::Rope;
 use super::{
-    EndTokens, Family, Outline, check_divides, check_epsilon, check_sizes, function, setting,
+    EndTokens, Family, Outline, check_divides, check_epsilon, check_heads, check_sizes, function,
+    setting,
 };
 use crate::model::graph::{AttentionNode, Graph, Kind, Parts, Side::Decoder, Sink, Source};
 use crate::mpc::Function;
@@ -100,6 +101,7 @@ impl Family for Llama {
                 1 << 30,
             ),
         ])?;
+        check_heads("num_attention_heads × head_dim", heads.1, self.head_dim)?;
         check_divides(key_heads, heads)?;
         self.rope.check(self.head_dim)?;
         check_epsilon("rms_norm_eps", self.rms_norm_eps)

@@ -84,6 +84,11 @@ fn check_sizes<const N: usize>(sizes: [(&str, usize, usize, usize); N]) -> Resul
     Ok(())
 }
 
+/// Both must be in their own ranges.
+fn check_heads(names: &str, heads: usize, head_width: usize) -> Result<(), String> {
+    check_sizes([(names, heads * head_width, 1, 1 << 14)])
+}
+
 fn check_divides((name, part): (&str, usize), (of, whole): (&str, usize)) -> Result<(), String> {
     let fault = || format!("{name}, {part}, does not divide {of}, {whole}");
     whole.is_multiple_of(part).then_some(()).ok_or_else(fault)

@@ -3,7 +3,9 @@
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
-use super::{EndTokens, Family, Outline, check_epsilon, check_sizes, function, setting};
+use super::{
+    EndTokens, Family, Outline, check_epsilon, check_heads, check_sizes, function, setting,
+};
 use crate::model::graph::{AttentionNode, BiasNode, Graph, Kind, Parts, Side, Sink, Source};
 use crate::model::positions::Buckets;
 use crate::mpc::Function;
@@ -166,6 +168,7 @@ impl Family for T5 {
                 1 << 20,
             ),
         ])?;
+        check_heads("num_heads × d_kv", self.num_heads, self.d_kv)?;
         check_epsilon("layer_norm_epsilon", self.layer_norm_epsilon)
     }
 

@@ -51,6 +51,12 @@ impl Tokenizer {
                     .into(),
             )
         })?;
+        // A tokenizer can add start and end tokens that it does not have.
+        if encoding.get_ids().iter().any(|&id| id as usize >= self.len) {
+            return Err(Error::Input(
+                "the model's tokenizer adds a token beyond its vocabulary; replace its tokenizer.json".into(),
+            ));
+        }
         Ok(encoding.get_ids().to_vec())
     }
 

@@ -1,6 +1,7 @@
 //! One plain pass, over one text or many. Without a cache it can be differentiated.
 
 use std::collections::HashMap;
+use std::hint::black_box;
 use std::sync::Arc;
 
 use candle_core::{D, Device, Tensor};
@@ -165,7 +166,7 @@ impl<'a> Plain<'a> {
                 };
                 let bucket =
                     || bias.map_or(0, |bias| bias.buckets.of(position, rows.positions[slot]));
-                let bucket = (is_seen || quiet.is_some()).then(bucket)? as u32;
+                let bucket = black_box((is_seen || quiet.is_some()).then(bucket)?) as u32;
                 Some((slot as u32, if is_seen { bucket } else { DEAD }))
             };
             reach.filter_map(entry).collect()

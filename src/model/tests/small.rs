@@ -33,6 +33,29 @@ fn secure_passes_match_plain_ones_and_cost_what_their_dry_runs_say() {
 }
 
 #[test]
+fn scales_follow_values_that_are_a_thousand_times_smaller_or_larger() {
+    for factor in [1e-3, 1e3] {
+        // The same model, but for the sizes of its residual stream, its values and its queries.
+        let saved = Tiny::default().save_edited(|config, tensors| {
+            config["layer_norm_epsilon"] = (1e-5 * factor * factor).into();
+            for (name, (shape, values)) in tensors {
+                let columns = shape[shape.len() - 1];
+                for (at, value) in values.iter_mut().enumerate() {
+                    *value *= match name.split('.').rev().nth(1).unwrap() {
+                        "c_attn" => [factor, 1.0 / factor, factor][3 * (at % columns) / columns],
+                        "c_proj" if name.ends_with("attn.c_proj.weight") => 1.0,
+                        "c_proj" | "wte" | "wpe" => factor,
+                        "ln_f" => 1.0 / factor,
+                        _ => 1.0,
+                    };
+                }
+            }
+        });
+        check_secure_passes(&saved, 1e-2);
+    }
+}
+
+#[test]
 fn a_block_keeps_to_its_flights() {
     let flights = |variant: Variant| {
         let private = private(&open(variant.save().path()).0);
