@@ -1,7 +1,7 @@
 //! Holds a secure model to float32 on every reference case and on awkward texts, and prints how far
 //! it strays. A model takes up to a quarter of an hour, so the tests run only a part of this.
 //!
-//! The argument is `gpt2`, which is the default, `flan-t5`, or the path of SmolLM2's GGUF file.
+//! The argument is `gpt2`, which is the default, `flan-t5`, or the name or file of SmolLM2-135M-Instruct.
 
 #![allow(clippy::unwrap_used)]
 
@@ -24,7 +24,7 @@ fn main() {
     match arguments.find(|word| !word.starts_with('-')).as_deref() {
         None | Some("gpt2") => gpt2(),
         Some("flan-t5") => other(FLAN_T5, "google/flan-t5-small", &flan_t5_cases()),
-        Some(path) => other(path, path, &smollm2_cases()),
+        Some(name) => other(name, name, &smollm2_cases(name)),
     }
 }
 

@@ -13,7 +13,7 @@ use std::net::TcpStream;
 use std::path::PathBuf;
 use std::process::{Command, Output};
 
-use common::process::{ServerProcess, assert_fails, command, run, stdout};
+use common::process::{ServerProcess, assert_fails, command, stdout};
 use common::reference::Reference;
 use common::tiny::{Saved, Tiny};
 use stand_in::{PLAIN, SANITIZED, VIOLATION, clean, kernel_names};
@@ -232,7 +232,9 @@ fn a_failure_in_mid_run_ends_the_request_and_the_server_takes_no_more() {
         fs::write(server.trigger(), "").unwrap();
         let output = server.client().output().unwrap();
         assert_fails(&output, 1, &[]);
-        assert!(server.get("/readyz").starts_with("HTTP/1.1 503"));
+        for probe in ["/readyz", "/healthz"] {
+            assert!(server.get(probe).starts_with("HTTP/1.1 503"));
+        }
         assert!(
             server
                 .expected()
@@ -411,7 +413,6 @@ fn check_reports_the_device_and_every_kernel() {
         .output()
         .unwrap();
     assert_report(&clean(output), &["GPU 1: Stand-in, sm_120", "CPU ms"]);
-    assert_fails(&run(&["check"]), 2, &["--gpu N"]);
     let output = PLAIN
         .under(
             &mut command(&["check", "--gpu", "0"]),

@@ -14,10 +14,10 @@ fn flan_t5_has_the_distributions_of_float32() {
 }
 
 #[test]
-#[ignore = "needs SmolLM2 as a GGUF file, which .ci/llama fetches"]
+#[ignore = "needs SMOLLM2 to name the model, as .ci/llama does"]
 fn smollm2_has_the_distributions_of_float32() {
-    let path = std::env::var("SMOLLM2_GGUF").unwrap();
-    check(&path, Some(&path), &smollm2_cases()[0]);
+    let name = std::env::var("SMOLLM2").unwrap();
+    check(&name, Some(&name), &smollm2_cases(&name)[0]);
 }
 
 fn check(model: &str, drafter: Option<&str>, case: &Case) {

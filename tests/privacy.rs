@@ -5,21 +5,23 @@
 mod common;
 
 use std::collections::HashSet;
-use std::io::{Read, Write};
+use std::io::{BufRead, BufReader, Read, Write};
 use std::net::{Shutdown, TcpListener, TcpStream};
 use std::thread::{self, JoinHandle};
 
+use common::process::{ServerProcess, command, stdout};
 use common::tiny::{Saved, Tiny};
 use common::variants::Variant;
-use common::{LEVELS, connect, connect_with, generate, request, serve};
-use post_runtime::{Completion, Disclosure, Request, Trace};
+use common::{LEVELS, client_options, connect, generate, quiet, request, serve};
+use post_runtime::{Client, Completion, Disclosure, Request, Trace};
+use serde_json::Value;
 
 /// Runs one request on a server of its own, and returns that server's trace too.
 fn traced(
     model: &Saved,
     level: Disclosure,
     drafter: &Saved,
-    length: &str,
+    (length, pad_steps): (&str, usize),
     request: &Request,
 ) -> (Completion, String) {
     let file = tempfile::NamedTempFile::new().unwrap();
@@ -28,7 +30,12 @@ fn traced(
         level,
         Some(Trace::create(file.path()).unwrap()),
     );
-    let completion = generate(&mut connect_with(&address, drafter.path(), length), request);
+    let mut options = client_options(drafter.path(), 0);
+    (options.draft_length, options.pad_steps) = (length.parse().unwrap(), pad_steps);
+    let completion = generate(
+        &mut Client::connect(&address, options, &quiet()).unwrap(),
+        request,
+    );
     (completion, std::fs::read_to_string(file.path()).unwrap())
 }
 
@@ -94,13 +101,15 @@ fn check_traces(model: &Saved, poor: &Saved) {
         (LEVELS[0], "4", [0.0, 0.0]),
         (LEVELS[0], "4", [0.3, 1.7]),
         (LEVELS[1], "4", [0.0, 1.0]),
+        (LEVELS[2], "4", [0.0, 1.0]),
+        (LEVELS[2], "6/4", [1.3, 0.0]),
     ] {
         let [mut lucky, mut unlucky] = [request("abcdefghijklmnop", 7), request("xwvutsrqp", 1)];
         (lucky.temperature, unlucky.temperature) = temperatures.into();
         (lucky.seed, unlucky.seed) = (Some(1), Some(2));
-        let (first, first_trace) = traced(model, level, model, length, &lucky);
+        let (first, first_trace) = traced(model, level, model, (length, 1), &lucky);
         let (second, second_trace) = loop {
-            let (completion, trace) = traced(model, level, poor, length, &unlucky);
+            let (completion, trace) = traced(model, level, poor, (length, 1), &unlucky);
             if completion.steps >= first.steps {
                 break (completion, trace);
             }
@@ -111,6 +120,63 @@ fn check_traces(model: &Saved, poor: &Saved) {
         assert!(first_trace == second_trace, "{level}");
         assert_eq!((first.bytes, first.flights), (second.bytes, second.flights));
     }
+}
+
+#[test]
+fn dummy_steps_leave_the_text_alone_and_look_like_real_ones() {
+    // The dummy steps of the longer text run past the context.
+    let tiny = Tiny {
+        context: 23,
+        ..Tiny::default()
+    };
+    let t5 = ["t5-gated", "t5"].map(|name| Variant::named(name).save());
+    for [model, poor] in [[tiny.save(), tiny.other().save()], t5] {
+        for level in LEVELS {
+            let [short, long] = [request("xwvutsrqp", 1), request("abcdefghijklmnop", 7)];
+            let (real, real_trace) = (8..)
+                .map(|tokens| {
+                    traced(
+                        &model,
+                        level,
+                        &poor,
+                        ("3", 1),
+                        &request("abcdefghi", tokens),
+                    )
+                })
+                .find(|(real, _)| real.steps >= 8)
+                .unwrap();
+            assert_eq!(real.steps, 8);
+            for request in [short, long] {
+                let (plain, _) = traced(&model, level, &model, ("3", 1), &request);
+                let (padded, trace) = traced(&model, level, &model, ("3", 8), &request);
+                assert!(plain.steps <= 2 && padded.steps == 8 && trace == real_trace);
+                assert_eq!((padded.bytes, padded.flights), (real.bytes, real.flights));
+                assert_eq!(
+                    (padded.text, padded.tokens, padded.accepted),
+                    (plain.text, plain.tokens, plain.accepted)
+                );
+            }
+        }
+    }
+}
+
+#[test]
+fn dummy_steps_rebuild_a_full_cache_as_real_ones_do() {
+    let model = Tiny {
+        context: 23,
+        ..Tiny::default()
+    }
+    .save();
+    // A cache holds 23 × 4 slots and the prompt, which is six steps of 17 rows.
+    let (padded, trace) = traced(
+        &model,
+        Disclosure::Step,
+        &model,
+        ("16", 15),
+        &request("abc", 2),
+    );
+    assert_eq!((padded.steps, padded.tokens.len()), (15, 2));
+    assert!(trace.contains(r#""step":5"#) && !trace.contains(r#""step":6"#));
 }
 
 #[test]
@@ -130,8 +196,8 @@ fn one_request_with_one_seed_never_repeats_its_bytes_and_counts_them_all() {
         (completion.tokens, bytes)
     });
     assert_eq!(first_text, second_text);
-    // All that may repeat is the preamble, the layout, and the server's hello with its tokenizer.
-    for ((first, second), public_bytes) in first.iter().zip(&second).zip([200, 2000]) {
+    // All that may repeat is the preamble, the layout, and the server's hello with its scales and tokenizer.
+    for ((first, second), public_bytes) in first.iter().zip(&second).zip([200, 2400]) {
         assert!(first.len() == second.len() && first.len() > 1 << 20);
         let pieces: HashSet<&[u8]> = first.chunks_exact(16).collect();
         // The zeros in a preamble would match at many offsets.
@@ -140,5 +206,51 @@ fn one_request_with_one_seed_never_repeats_its_bytes_and_counts_them_all() {
             .filter(|window| pieces.contains(window))
             .count();
         assert!(repeated * 16 <= public_bytes, "{repeated} pieces repeat");
+    }
+}
+
+#[test]
+fn the_most_verbose_logs_of_both_parties_hold_only_public_fields() {
+    let (model, prompt) = (Tiny::default().save(), "abcdefghijkl");
+    let verbose = |line: String| {
+        let line = line + " --log-level trace --log-format json";
+        command(&line.split(' ').collect::<Vec<_>>())
+    };
+    let model = model.path();
+    let mut server = verbose(format!(
+        "--role server --listen 127.0.0.1:0 --metrics-listen off --private-model {model}"
+    ));
+    let mut child = server.spawn().unwrap();
+    let mut lines = BufReader::new(child.stderr.take().unwrap()).lines();
+    let mut read_until = |words: &str| {
+        let mut read = vec![lines.next().unwrap().unwrap()];
+        while !read[read.len() - 1].contains(words) {
+            read.push(lines.next().unwrap().unwrap());
+        }
+        read.join("\n") + "\n"
+    };
+    let mut log = read_until("listening on ");
+    let address = log.split_whitespace().last().unwrap().to_owned();
+    let server = ServerProcess { address, child };
+    let mut client = verbose(format!(
+        "--role client --connect {} --public-model {model} --prompt {prompt} --temperature 0.731 --seed 987654321",
+        server.address
+    ));
+    let output = client.output().unwrap();
+    log += &String::from_utf8_lossy(&output.stderr);
+    let text = stdout(output);
+    log += &read_until("the client left");
+
+    let public = "timestamp level message span delay_ms mbps kept source_rows prompt_rows drafts steps seconds";
+    let events: Vec<Value> = log.lines().filter_map(|line| line.parse().ok()).collect();
+    assert!(events.len() >= 3 && text.len() > 20, "{log}");
+    for (field, value) in events.iter().flat_map(|event| event.as_object().unwrap()) {
+        assert!(public.split(' ').any(|known| known == field), "{field}");
+        let secrets = [prompt, &text[..12], "0.731", "987654321", "["];
+        let is_clean = |words: &str| secrets.iter().all(|secret| !words.contains(secret));
+        assert!(
+            field == "timestamp" || value.as_str().is_none_or(is_clean),
+            "{value}"
+        );
     }
 }

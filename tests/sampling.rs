@@ -6,7 +6,7 @@ mod common;
 
 use common::reference::{Reference, log_softmax, ranked};
 use common::tiny::Tiny;
-use common::{LEVELS, client_options, connect, generate, quiet, request, serve};
+use common::{LEVELS, client_options, connect, connect_with, generate, quiet, request, serve};
 use post_runtime::{Client, Disclosure, Request};
 
 const PROMPT: &str = "abc";
@@ -58,7 +58,13 @@ fn texts_follow_the_private_model_at_the_temperature_asked_for() {
     const LIMIT: f64 = 23.5;
     let (model, poor) = (tiny().save(), tiny().other().save());
     let reference = Reference::load(model.path());
-    for (level, length) in [(LEVELS[0], "2"), (LEVELS[1], "2"), (LEVELS[1], "4/2")] {
+    for (level, length) in [
+        (LEVELS[0], "2"),
+        (LEVELS[1], "2"),
+        (LEVELS[1], "4/2"),
+        (LEVELS[2], "2"),
+        (LEVELS[2], "4/2"),
+    ] {
         let mut options = client_options(poor.path(), 0);
         (options.draft_length, options.copying) = (length.parse().unwrap(), true);
         let mut client =
@@ -80,10 +86,10 @@ fn texts_follow_the_private_model_at_the_temperature_asked_for() {
 }
 
 #[test]
-fn a_seed_gives_one_text_at_either_level_and_no_seed_gives_many() {
+fn a_seed_gives_one_text_at_step_and_rows_and_no_seed_gives_many() {
     let (model, poor) = (tiny().save(), tiny().other().save());
-    let mut clients =
-        LEVELS.map(|level| connect(&serve(model.path(), level, None), poor.path(), 3));
+    let mut clients = [Disclosure::Step, Disclosure::Rows]
+        .map(|level| connect(&serve(model.path(), level, None), poor.path(), 3));
     for temperature in [0.05, 1.5, 1e9] {
         let [step, rows] = clients
             .each_mut()
@@ -96,6 +102,38 @@ fn a_seed_gives_one_text_at_either_level_and_no_seed_gives_many() {
         generate(&mut clients[0], &unseeded).tokens,
         generate(&mut clients[0], &unseeded).tokens
     );
+}
+
+#[test]
+fn at_token_a_seed_gives_the_text_of_standard_decoding_whatever_is_drafted() {
+    let (model, poor) = (tiny().save(), tiny().other().save());
+    let mut standard = connect(&serve(model.path(), Disclosure::Rows, None), poor.path(), 0);
+    let address = serve(model.path(), Disclosure::Token, None);
+    for (temperature, seed) in [(0.01, 1), (0.8, 2), (6.0, 3)] {
+        let request = sampled(temperature, seed, 12);
+        let expected = generate(&mut standard, &request).tokens;
+        for (drafter, length) in [(&poor, "0"), (&poor, "3"), (&poor, "5/2"), (&model, "3")] {
+            let completion = generate(
+                &mut connect_with(&address, drafter.path(), length),
+                &request,
+            );
+            assert_eq!(completion.tokens, expected, "{length} at {temperature}");
+            // The drafter has the noise, so the model never rejects itself.
+            assert!(drafter.path() != model.path() || completion.steps == 3);
+        }
+    }
+    let client = connect(&address, poor.path(), 2);
+    let mut greedy = sampled(0.0, 1, 1);
+    greedy.logprobs = Some(1);
+    for (request, words) in [(sampled(6.1, 1, 1), "the most"), (greedy, "--logprobs")] {
+        assert!(
+            client
+                .check(&request)
+                .unwrap_err()
+                .to_string()
+                .contains(words)
+        );
+    }
 }
 
 #[test]

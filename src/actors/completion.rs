@@ -16,9 +16,9 @@ pub struct Completion {
     pub finish_reason: FinishReason,
     /// The prompt's length before padding.
     pub prompt_tokens: usize,
-    /// Verifications, the first included.
+    /// Verifications, the first and any dummy ones included.
     pub steps: usize,
-    /// Drafts that were sent to be verified.
+    /// Drafts that were sent to be verified, in dummy steps too.
     pub drafted: usize,
     /// Drafts that became part of the text.
     pub accepted: usize,

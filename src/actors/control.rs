@@ -86,16 +86,18 @@ impl Hello {
     }
 }
 
-/// Sends a message, and returns its bytes.
-pub fn send(lane: &Lane, message: &impl Serialize) -> Result<usize> {
+pub fn send(lane: &Lane, message: &impl Serialize) -> Result<()> {
+    lane.writer.send(encode(message)?)
+}
+
+/// A message as it goes on the wire.
+pub(super) fn encode(message: &impl Serialize) -> Result<Vec<u8>> {
     let json = serde_json::to_vec(message).map_err(|cause| {
         Error::System(format!(
             "cannot encode a message ({cause}); please report this"
         ))
     })?;
-    lane.writer
-        .send([&(json.len() as u32).to_le_bytes()[..], &json].concat())?;
-    Ok(LENGTH_BYTES + json.len())
+    Ok([&(json.len() as u32).to_le_bytes()[..], &json].concat())
 }
 
 /// Waits for a message from `sender`, and returns it with its bytes.

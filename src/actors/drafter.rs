@@ -5,7 +5,9 @@ use std::ops::Range;
 use actix::{Actor, Handler, Message, SyncContext};
 
 use crate::model::{Architecture, Feed};
-use crate::speculate::{Draft, DraftModel, Drafting, Layout, Sampling, quietly_on_slots};
+use crate::speculate::{
+    Disclosure, Draft, DraftModel, Drafting, Layout, Sampling, quietly_on_slots,
+};
 use crate::{Error, Result};
 
 /// Drafts tokens, and says what each row of a secure pass holds. It runs on the client only.
@@ -23,6 +25,7 @@ pub struct Propose {
     pub text: Vec<u32>,
     pub prompt_len: usize,
     pub layout: Layout,
+    pub level: Disclosure,
     pub sampling: Sampling,
 }
 
@@ -68,6 +71,7 @@ impl Handler<Propose> for Drafter {
             text,
             prompt_len,
             layout,
+            level,
             sampling,
         }: Propose,
         _: &mut Self::Context,
@@ -83,7 +87,7 @@ impl Handler<Propose> for Drafter {
         };
         let request = self.request.get_or_insert_with(start);
         quietly_on_slots(|| request.follow(&text))?;
-        request.draft(layout.shape, &sampling)
+        request.draft(layout.shape, level, &sampling)
     }
 }
 

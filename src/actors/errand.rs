@@ -34,7 +34,7 @@ pub struct OfferedFile {
 
 pub fn send_queries(lane: &Lane, queries: &[Query]) -> Result<()> {
     control::send(lane, &Order::Ask)?;
-    control::send(lane, &queries).map(drop)
+    control::send(lane, &queries)
 }
 
 /// Reads the batch that follows [`Order::Ask`], for a model with this many tokens and positions.

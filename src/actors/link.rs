@@ -73,8 +73,10 @@ impl Handler<Tell> for Link {
     type Result = Result<()>;
 
     fn handle(&mut self, Tell(order): Tell, _: &mut Self::Context) -> Result<()> {
-        let bytes = control::send(&self.lane, &order)?;
-        self.record(order, Direction::Sent, bytes)
+        let message = control::encode(&order)?;
+        // First, so that the trace is whole by the time that the peer sees a request end.
+        self.record(order, Direction::Sent, message.len())?;
+        self.lane.writer.send(message)
     }
 }
 

@@ -2,7 +2,7 @@
 
 use super::AlignOptions;
 use crate::model::files::Tokenizer;
-use crate::model::plain::Query;
+use crate::model::plain::{Query, noise};
 use crate::{Error, Result};
 
 /// With fewer held-out prompts α says little, and more only cost time.
@@ -142,12 +142,4 @@ impl Asking {
         let tokens = prompt.iter().map(|&token| token.into());
         noise([self.seed, round].into_iter().chain(tokens))
     }
-}
-
-/// A number that looks random, and is the same on every machine.
-pub fn noise(words: impl IntoIterator<Item = u64>) -> u64 {
-    let bytes: Vec<u8> = words.into_iter().flat_map(u64::to_le_bytes).collect();
-    let mut word = [0; 8];
-    word.copy_from_slice(&blake3::hash(&bytes).as_bytes()[..8]);
-    u64::from_le_bytes(word)
 }

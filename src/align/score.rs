@@ -79,7 +79,7 @@ impl Score {
 }
 
 fn greedy(pair: &Pair) -> f64 {
-    f64::from(likeliest(&pair.q, 1)[0].0 == pair.position.token)
+    f64::from(likeliest(&pair.q, 1) == [pair.position.token as usize])
 }
 
 /// Σ min(p, q). Beyond the top k, the token that was drawn gives an unbiased estimate of it.

@@ -12,7 +12,7 @@ use super::lesson::{Lesson, Pair, Reference};
 use super::trainee::Trainee;
 use super::{loss, stored};
 use crate::api::Inquirer;
-use crate::model::plain::{Position, Query, likeliest};
+use crate::model::plain::{Position, Query, top};
 use crate::model::tests::open;
 use crate::model::tests::tiny::Tiny;
 use crate::model::tests::variants::Variant;
@@ -188,7 +188,7 @@ fn the_remaining_probability_keeps_a_right_drafter_from_being_sharpened() {
     let position = Position {
         token: 0,
         probability: p[0],
-        top: likeliest(&p, 2),
+        top: top(&p, 2),
     };
     let gradient = |q: &[f32]| {
         let (position, q, mut row) = (&position, q.into(), [0.0; 6]);

@@ -5,13 +5,13 @@ use std::path::Path;
 use super::adam::diverged;
 use super::checkpoint::State;
 use super::lesson::{Lesson, Pair, Reference};
-use super::plan::noise;
 use super::score::{Scores, score};
 use super::store::Shelf;
 use super::trainee::Trainee;
 use super::whitening::Whitening;
 use super::{AlignOptions, loss, stored};
 use crate::model::PlainModel;
+use crate::model::plain::noise;
 use crate::model::plain::{Query, Reply};
 use crate::{Observer, Progress, Result};
 

@@ -8,8 +8,8 @@ use std::collections::{BTreeMap, HashMap};
 
 use candle_core::{Device, Tensor};
 
-use super::plan::noise;
 use crate::Result;
+use crate::model::plain::noise;
 use crate::model::plain::{add_scaled, dot};
 use crate::model::{PlainModel, Slots};
 

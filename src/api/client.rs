@@ -45,6 +45,8 @@ pub struct ClientOptions {
     pub copying: bool,
     /// The server sees the prompt's length rounded up to a multiple of this.
     pub pad_to: usize,
+    /// The server sees the number of steps rounded up to a multiple of this, by dummy steps.
+    pub pad_steps: usize,
     /// A link to emulate.
     pub network: Option<Network>,
     /// Where to record the sizes of the online messages.
@@ -133,7 +135,7 @@ impl Client {
     /// Generates a text, passing each piece to `on_text` as it becomes final.
     ///
     /// `on_text` runs on this thread while the protocol goes on, so it may block. If it breaks, the
-    /// request ends after the current step. A lost connection is made again up to
+    /// request ends after the current step and any dummy ones. A lost connection is made again up to
     /// [`ClientOptions::reconnects`](crate::ClientOptions::reconnects) times, and the text goes on
     /// where it was. After any error but [`Error::Input`], connect again.
     pub fn generate(
@@ -218,11 +220,12 @@ impl ClientOptions {
     /// Checks all that can be checked without a server.
     pub fn validate(&self) -> Result<()> {
         self.draft_length.validate()?;
-        if !(1..=MAX_PADDING).contains(&self.pad_to) {
-            return Err(Error::Input(format!(
-                "a prompt cannot be padded to a multiple of {}; choose 1 to {MAX_PADDING}",
-                self.pad_to
-            )));
+        for (what, multiple) in [("a prompt", self.pad_to), ("the steps", self.pad_steps)] {
+            if !(1..=MAX_PADDING).contains(&multiple) {
+                return Err(Error::Input(format!(
+                    "{what} cannot be padded to a multiple of {multiple}; choose 1 to {MAX_PADDING}"
+                )));
+            }
         }
         check_limit("seconds of silence", self.timeout.as_secs(), TIMEOUTS)?;
         check_limit("reconnections", self.reconnects as u64, 0..=MAX_RECONNECTS)
@@ -261,6 +264,7 @@ impl Default for ClientOptions {
             draft_length: DraftLength::default(),
             copying: true,
             pad_to: 8,
+            pad_steps: 1,
             network: None,
             trace: None,
             access: ClientAccess::default(),

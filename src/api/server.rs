@@ -186,7 +186,11 @@ impl Server {
     /// A full server stays ready: its clients should hear "busy", and not find nobody.
     fn why_unready(&self) -> Option<String> {
         let draining = self.shared.roster.drained_for().map(|_| "draining".into());
-        draining.or_else(|| Some(self.model.device.health().err()?.to_string()))
+        draining.or_else(|| self.why_broken())
+    }
+
+    fn why_broken(&self) -> Option<String> {
+        Some(self.model.device.health().err()?.to_string())
     }
 
     fn snapshot(&self) -> Snapshot {

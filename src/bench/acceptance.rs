@@ -8,7 +8,7 @@ use super::BenchOptions;
 use crate::model::plain::{Position, Query};
 use crate::model::{Model, Padding, PlainCache, PlainModel, Slots};
 use crate::speculate::{Draft, DraftModel, Drafting, Purpose, Sampling, Shape, softmax};
-use crate::{Error, Observer, Progress, Request, Result};
+use crate::{Disclosure, Error, Observer, Progress, Request, Result};
 
 const TEMPERATURES: [f32; 2] = [0.0, 1.0];
 
@@ -16,6 +16,7 @@ const TEMPERATURES: [f32; 2] = [0.0, 1.0];
 pub struct Texts {
     drafter: DraftModel,
     plain: PlainModel,
+    level: Disclosure,
     /// Each set's name and texts.
     pub sets: Vec<(String, Vec<Text>)>,
 }
@@ -86,6 +87,7 @@ impl Texts {
         Ok(Self {
             drafter,
             plain,
+            level: options.server.disclosure,
             sets,
         })
     }
@@ -108,7 +110,7 @@ impl Texts {
             let (standing, offered) = if shape.is_tree() {
                 drafting.follow(&text.tokens[..at])?;
                 let (drafts, mut row, mut standing) =
-                    (drafting.draft(shape, &text.sampling)?, 0, 0);
+                    (drafting.draft(shape, self.level, &text.sampling)?, 0, 0);
                 while let Some(draft) = drafts.iter().position(|draft| {
                     draft.parent == row && text.tokens.get(at + standing) == Some(&draft.token)
                 }) {
@@ -132,28 +134,47 @@ impl Texts {
         Ok(())
     }
 
-    /// For each token of a sampled text, the chance that a draft stands under hard matching, Σ p·q,
-    /// and under speculative sampling, Σ min(p, q).
-    pub fn chances(&self, text: &Text) -> Result<Vec<[f64; 2]>> {
-        let add = |[hard, soft]: [f64; 2], (p, q): (f64, f64)| [hard + p * q, soft + q.min(p)];
+    /// For each token x of a sampled text, the chance that a draft stands: under hard matching, Σ p·q;
+    /// under speculative sampling, Σ min(p, q); and if one noise draws both, given that it drew x.
+    pub fn chances(&self, text: &Text, copying: bool) -> Result<Vec<[f64; 3]>> {
         let mut slots = Slots::new(&self.plain.architecture);
         let (prompt, answer) = text.tokens[..text.tokens.len() - 1].split_at(text.prompt_len);
         slots.push_text(prompt, answer, Padding::default());
         let rows =
             (self.plain).forward(&mut PlainCache::default(), &slots, text.probabilities.len())?;
-        let chances = |(draft, logits): (Draft, Vec<f32>)| {
-            softmax(&logits, 1.0)
-                .into_iter()
-                .zip(draft.q)
-                .fold([0.0; 2], add)
+        let chances = |((draft, logits), &x): ((Draft, Vec<f32>), &u32)| {
+            let (p, q, x) = (softmax(&logits, 1.0), draft.q, x as usize);
+            let sum =
+                |term: &dyn Fn(f64, f64) -> f64| p.iter().zip(&q).map(|(&p, &q)| term(p, q)).sum();
+            let (p_x, q_x) = (p[x], q[x]);
+            let shared: f64 = sum(&|p, q| f64::max(p * q_x, q * p_x));
+            [
+                sum(&|p, q| p * q),
+                sum(&f64::min),
+                q_x / shared.max(f64::MIN_POSITIVE),
+            ]
         };
-        Ok(self.along(text, false)?.zip(rows).map(chances).collect())
+        let rows = self.along(text, copying)?.zip(rows);
+        Ok(rows
+            .zip(&text.tokens[text.prompt_len..])
+            .map(chances)
+            .collect())
     }
 
-    /// Given that the token is x, a sampled draft stood with probability min(1, q(x) / p(x)).
+    /// Given that the token is x, a sampled draft stood with probability min(1, q(x) / p(x)), or at
+    /// the level `token` with the chance under one noise.
     fn stands<'a>(&self, text: &'a Text, copying: bool) -> Result<&'a [bool]> {
         if let Some(stands) = text.stands[usize::from(copying)].get() {
             return Ok(stands);
+        }
+        if self.level == Disclosure::Token && !text.greedy {
+            let chances = self
+                .chances(text, copying)?
+                .into_iter()
+                .zip(text.prompt_len..);
+            let stands = chances
+                .map(|([.., chance], at)| text.sampling.noise(at, Purpose::Accept, 1)[0] <= chance);
+            return Ok(text.stands[usize::from(copying)].get_or_init(|| stands.collect()));
         }
         let stands = self.along(text, copying)?.zip(&text.probabilities);
         let stands = stands

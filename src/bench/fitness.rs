@@ -206,8 +206,9 @@ impl Fidelity {
             .map(|(p, q)| p * (p / q).ln());
         self.divergences.push(terms.sum());
         let top = likeliest(exact, 2);
-        self.changed +=
-            usize::from(top[0].1 - top[1].1 > NEAR_TIE && likeliest(secure, 1)[0].0 != top[0].0);
+        self.changed += usize::from(
+            exact[top[0]] - exact[top[1]] > NEAR_TIE && likeliest(secure, 1)[0] != top[0],
+        );
     }
 
     fn mean(&self) -> f64 {

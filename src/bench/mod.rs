@@ -13,6 +13,8 @@ mod pair;
 mod plot;
 mod report;
 mod sampling;
+#[cfg(test)]
+mod tests;
 
 pub use block::BlockFamily;
 pub use fitness::ModelReport;

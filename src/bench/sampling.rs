@@ -81,18 +81,19 @@ pub fn run(texts: &Texts, links: &[Link], observer: &Observer, report: &mut Repo
             "positions",
             "hard matching",
             "speculative sampling",
+            "shared noise",
         ],
     );
     for (name, set) in &texts.sets {
         let chances = set
             .iter()
             .filter(|text| !text.greedy)
-            .map(|text| texts.chances(text))
+            .map(|text| texts.chances(text, false))
             .collect::<Result<Vec<_>>>()?
             .concat();
         table.push(
             &[name, &chances.len()],
-            [0, 1].map(|rule| {
+            [0, 1, 2].map(|rule| {
                 chances.iter().map(|chances| chances[rule]).sum::<f64>() / chances.len() as f64
             }),
         );

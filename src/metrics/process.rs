@@ -9,6 +9,10 @@ use crate::net::PROTOCOL_VERSION;
 /// A service whose probes and metrics a monitor serves.
 pub trait Watched: Send + Sync {
     fn why_unready(&self) -> Option<String>;
+    /// A failure that only a restart mends.
+    fn why_broken(&self) -> Option<String> {
+        None
+    }
     fn render(&self) -> Result<String>;
 }
 

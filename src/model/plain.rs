@@ -6,13 +6,15 @@ mod attention;
 mod fused;
 mod pass;
 mod query;
+mod rank;
 mod vector;
 
-pub use answer::{Reply, likeliest};
+pub use answer::{Reply, noise};
 pub use fused::with_values;
 pub(super) use pass::Plain;
 pub use pass::PlainCache;
 pub use query::{Answers, Position, Query, count_tokens};
+pub use rank::{likeliest, top};
 pub use vector::{add_scaled, dot, softmax_in_place, sum};
 
 use std::collections::BTreeMap;

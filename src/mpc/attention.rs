@@ -32,7 +32,7 @@ const VALUE_FRAC: u32 = 12;
 /// Fractional bits of a weighted sum. Its divisor is at least 1, and typically 16.
 const SUM_FRAC: u32 = 11;
 /// Weights are under 256, but one over 16 needs a lost carry, so over 64 slots or more their
-/// mean exceeds 2^6 with probability about 2^−60.
+/// mean exceeds 2^6 with probability at most about 2^−54.
 const MEAN_WEIGHT_BOUND: u32 = 6;
 /// Low bits of the triples that may be noise: σ ≤ 2^−14 on either product.
 const SLACK: u32 = 12;

@@ -6,6 +6,7 @@
 
 mod activation;
 mod any;
+mod argmax;
 mod attention;
 mod bias;
 mod cache;
@@ -38,6 +39,7 @@ pub mod testing;
 
 pub use activation::{Activation, Function};
 pub use any::Any;
+pub use argmax::{argmax, argmax_cost};
 pub use attention::{Attention, MAX_SLOTS, Sight};
 pub use bias::Bias;
 pub use cache::Cache;
@@ -53,6 +55,8 @@ pub use linear::{Linear, Weights};
 pub use lookup::{Places, locate, locate_cost};
 pub use norm::Norm;
 pub use open::{open_to_client, open_to_client_cost};
+#[cfg(test)]
+pub use party::Heard;
 pub use party::Party;
 pub use product::{select, select_cost};
 pub use rotary::Rotary;

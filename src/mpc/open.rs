@@ -15,6 +15,8 @@ pub async fn open_masked(party: &Party, shares: &[u64], width: u32) -> Vec<u64> 
         .await;
     let mut values = unpack(&message, shares.len(), width);
     add_into(&mut values, shares);
+    #[cfg(test)]
+    (party.heard.borrow_mut().openings).push((width, values.clone()));
     values
 }
 

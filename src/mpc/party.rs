@@ -20,6 +20,16 @@ pub struct Party {
     rounds: RefCell<Rounds>,
     secret_coins: RefCell<Prg>,
     public_coins: RefCell<Prg>,
+    #[cfg(test)]
+    pub heard: RefCell<Heard>,
+}
+
+/// What a party has received, and the masked values that it has opened, each with its width.
+#[cfg(test)]
+#[derive(Default)]
+pub struct Heard {
+    pub messages: Vec<Vec<u8>>,
+    pub openings: Vec<(u32, Vec<u64>)>,
 }
 
 impl Party {
@@ -39,6 +49,8 @@ impl Party {
             rounds: Rounds::new(role, lane, trace).into(),
             secret_coins: Prg::from_os()?.into(),
             public_coins: Prg::from_seed(public_seed).into(),
+            #[cfg(test)]
+            heard: RefCell::default(),
         })
     }
 
@@ -118,7 +130,10 @@ impl Party {
     /// Sends `message` in the coming round and returns the `expected` bytes of the peer's.
     pub async fn exchange(&self, message: Vec<u8>, expected: usize) -> Vec<u8> {
         let ticket = self.rounds.borrow_mut().enter(message, expected);
-        poll_fn(|_| self.rounds.borrow_mut().collect(&ticket)).await
+        let answer = poll_fn(|_| self.rounds.borrow_mut().collect(&ticket)).await;
+        #[cfg(test)]
+        self.heard.borrow_mut().messages.push(answer.clone());
+        answer
     }
 
     /// A round in which only `sender` speaks. It does not wait, so its next message may travel

@@ -138,7 +138,7 @@ mod tests {
     use super::*;
 
     #[test]
-    fn every_bits_eachmatches_a_bit_by_bit_layout() {
+    fn every_width_matches_a_bit_by_bit_layout() {
         for width in 1..=64 {
             for count in [0, 1, 7, 64, 131, 256, 515] {
                 let values: Vec<u64> = (1..=count)

@@ -7,10 +7,11 @@ use std::hint::black_box;
 use std::sync::Arc;
 
 use super::quiet::{quietly, quietly_on_slots};
-use super::sampling::{Purpose, Sampling, likeliest, softmax};
+use super::sampling::{Purpose, Sampling, softmax};
 use super::shape::FAN_OUT;
-use super::{Shape, copy};
+use super::{Disclosure, Shape, copy};
 use crate::model::files::Tokenizer;
+use crate::model::plain::likeliest;
 use crate::model::{Architecture, Model, Padding, PlainCache, PlainModel, Slots};
 use crate::{Error, Observer, Result};
 
@@ -121,8 +122,13 @@ impl Drafting {
     }
 
     /// Adds a step's drafts to the slots.
-    pub fn draft(&mut self, shape: Shape, sampling: &Sampling) -> Result<Vec<Draft>> {
-        if shape.is_tree() || sampling.is_greedy() {
+    pub fn draft(
+        &mut self,
+        shape: Shape,
+        level: Disclosure,
+        sampling: &Sampling,
+    ) -> Result<Vec<Draft>> {
+        if shape.is_tree() || sampling.is_greedy() || level == Disclosure::Token {
             self.likeliest(shape, sampling)
         } else {
             self.sampled_chain(shape.drafts, sampling)

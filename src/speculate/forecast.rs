@@ -184,8 +184,8 @@ pub fn best_shape(
     setting: &Setting,
     max_rows: usize,
 ) -> Result<Shape> {
-    // At `rows` the server must not learn whether decoding is greedy, so it may not matter here.
-    let greedy = greedy || level == Disclosure::Rows;
+    // Only at `step` may the server learn whether decoding is greedy.
+    let greedy = greedy || level != Disclosure::Step;
     let mut best = (f64::INFINITY, Shape::chain(0));
     for shape in candidates(greedy && !only_copies).filter(|shape| shape.drafts < max_rows) {
         let load = Load::of_step(

@@ -46,6 +46,11 @@ impl<'a> Judge<'a> {
         self.sampling.noise(self.position + row, Purpose::Accept, 1)[0] * q[*token as usize]
     }
 
+    /// What to add to a row's logits, so that the greatest is the token that is drawn from them.
+    pub(super) fn noise(&self, row: usize, count: usize) -> Vec<f64> {
+        self.sampling.gumbel(self.position_after(row), count)
+    }
+
     /// The logits of a tempered pass, as they were before their factor.
     pub(super) fn untempered(&self, logits: &[f64]) -> Vec<f32> {
         let factor = self.sampling.factor();
@@ -84,7 +89,12 @@ impl<'a> Judge<'a> {
     /// Ends a step whose drafts stood as far as `row`, given that row's logits.
     pub(super) fn conclude(&mut self, row: usize, logits: &[f32]) -> Result<()> {
         let last = self.replace(row, &self.sampling.distribution(logits));
-        let drafts = self.drafts;
+        self.conclude_with(row, last.token)
+    }
+
+    /// The same, given the token after that row.
+    pub(super) fn conclude_with(&mut self, row: usize, token: u32) -> Result<()> {
+        let (last, drafts) = (self.unforeseen(row, token), self.drafts);
         let standing = |row: usize| Verdict {
             token: drafts[row - 1].token,
             origin: Origin::Accepted(row),
@@ -101,11 +111,13 @@ impl<'a> Judge<'a> {
     /// The token after a row none of whose drafts stands.
     fn replace(&self, row: usize, p: &[f64]) -> Verdict {
         let weights = residual(p, self.q(row).unwrap_or(p));
-        let token = self.sampling.draw(
-            &weights,
-            self.position + self.path(row).len(),
-            Purpose::Final,
-        );
+        let token = self
+            .sampling
+            .draw(&weights, self.position_after(row), Purpose::Final);
+        self.unforeseen(row, token)
+    }
+
+    fn unforeseen(&self, row: usize, token: u32) -> Verdict {
         let rejected = self.children(row).next();
         let origin = rejected.map_or(Origin::Final, |(_, draft)| Origin::Corrected(draft));
         Verdict {
@@ -121,6 +133,10 @@ impl<'a> Judge<'a> {
             .get(row)
             .map(|draft| draft.q.as_slice())
             .filter(|q| !q.is_empty())
+    }
+
+    fn position_after(&self, row: usize) -> usize {
+        self.position + self.path(row).len()
     }
 
     /// The drafts' rows from the root down to `row`.

@@ -5,12 +5,17 @@ use std::str::FromStr;
 
 use serde::{Deserialize, Serialize};
 
+use super::verify::NOISE_BOUND;
 use crate::model::MAX_LOGIT_FACTOR;
 use crate::{Error, Result};
 
 /// The secure comparisons at `step` are sized for logits divided by no less than this.
 pub const MIN_STEP_TEMPERATURE: f64 = 0.05;
 const _: () = assert!(std::f64::consts::LOG2_E / MIN_STEP_TEMPERATURE <= MAX_LOGIT_FACTOR);
+
+/// Those at `token` are sized for Gumbel noise, which spans under 40.4, times no more than this.
+const MAX_TOKEN_TEMPERATURE: f64 = 6.0;
+const _: () = assert!(40.4 * MAX_TOKEN_TEMPERATURE < (1 << NOISE_BOUND) as f64);
 
 /// What a server lets its clients learn about the model's predictions.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -22,6 +27,8 @@ pub enum Disclosure {
     Step,
     /// The distribution of every token that the client keeps.
     Rows,
+    /// The tokens, and no distribution.
+    Token,
 }
 
 /// One text to generate. It has no `Debug`, so that no log can show the prompt.
@@ -87,7 +94,16 @@ impl Request {
                 "{flag} needs more than the server's disclosure level, {level}; leave it out, or have the server run with --disclosure rows"
             )));
         }
-        if self.temperature > 0.0 && self.temperature < MIN_STEP_TEMPERATURE {
+        if level == Disclosure::Token && self.temperature > MAX_TOKEN_TEMPERATURE {
+            return Err(Error::Input(format!(
+                "the temperature is {}, and the most at the disclosure level {level} is {MAX_TOKEN_TEMPERATURE}; lower it",
+                self.temperature
+            )));
+        }
+        if level == Disclosure::Step
+            && self.temperature > 0.0
+            && self.temperature < MIN_STEP_TEMPERATURE
+        {
             return Err(Error::Input(format!(
                 "the temperature is {}, and the least at the disclosure level {level} is {MIN_STEP_TEMPERATURE}; raise it, use 0 for greedy decoding, or have the server run with --disclosure rows",
                 self.temperature
@@ -119,8 +135,9 @@ impl FromStr for Disclosure {
         match text {
             "step" => Ok(Self::Step),
             "rows" => Ok(Self::Rows),
+            "token" => Ok(Self::Token),
             _ => Err(Error::Input(format!(
-                "{text:?} is not a disclosure level of this release; use step or rows"
+                "{text:?} is not a disclosure level; use step, rows or token"
             ))),
         }
     }
@@ -131,6 +148,7 @@ impl fmt::Display for Disclosure {
         formatter.write_str(match self {
             Self::Step => "step",
             Self::Rows => "rows",
+            Self::Token => "token",
         })
     }
 }

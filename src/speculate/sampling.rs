@@ -7,6 +7,7 @@ use super::transcript::Logprobs;
 use super::{Penalties, Request};
 use crate::Result;
 use crate::crypto::Prg;
+use crate::model::plain::likeliest;
 
 /// Hotter than this, every distribution is uniform to a part in a million. It keeps numbers finite.
 const MAX_TEMPERATURE: f64 = 1e9;
@@ -84,10 +85,17 @@ impl Sampling {
 
     /// Scores on the scale of logits, whose greatest is the final draw at `position` from `weights`.
     pub fn perturbed(&self, weights: &[f64], position: usize) -> Vec<f32> {
-        let noise = self.noise(position, Purpose::Final, weights.len());
-        let score =
-            |(weight, noise): (&f64, f64)| (self.temperature * (weight / -noise.ln()).ln()) as f32;
+        let score = |(weight, noise): (&f64, f64)| (self.temperature * weight.ln() + noise) as f32;
+        let noise = self.gumbel(position, weights.len());
         weights.iter().zip(noise).map(score).collect()
+    }
+
+    /// The noise of the final draw at `position`, on the scale of logits.
+    pub fn gumbel(&self, position: usize, count: usize) -> Vec<f64> {
+        let noise = self.noise(position, Purpose::Final, count).into_iter();
+        noise
+            .map(|noise| -self.temperature * (-noise.ln()).ln())
+            .collect()
     }
 
     /// `count` numbers that are uniform strictly between 0 and 1.
@@ -160,27 +168,6 @@ pub fn softmax(logits: &[f32], temperature: f64) -> Vec<f64> {
     )
 }
 
-/// The `count` tokens with the greatest scores, best first.
-pub fn likeliest<T: Copy + Into<f64>>(scores: &[T], count: usize) -> Vec<usize> {
-    // Integers that sort by falling score, then by token, sort several times faster than floats.
-    let key = |(token, &score): (u64, &T)| {
-        let bits = (score.into() as f32 + 0.0).to_bits();
-        let falling = if bits >> 31 == 1 {
-            bits
-        } else {
-            !bits & !(1 << 31)
-        };
-        u64::from(falling) << 32 | token
-    };
-    let mut keys: Vec<u64> = (0..).zip(scores).map(key).collect();
-    if count < keys.len() {
-        keys.select_nth_unstable(count);
-        keys.truncate(count);
-    }
-    keys.sort_unstable();
-    keys.into_iter().map(|key| key as u32 as usize).collect()
-}
-
 fn normalised(mut weights: Vec<f64>) -> Vec<f64> {
     let total: f64 = weights.iter().sum();
     weights.iter_mut().for_each(|weight| *weight /= total);
@@ -227,21 +214,6 @@ mod tests {
                 1e-6,
             );
         }
-    }
-
-    #[test]
-    fn ranking_spans_both_signs_and_breaks_ties_by_token() {
-        let scores = [
-            -0.0f32,
-            2.0,
-            f32::NEG_INFINITY,
-            0.0,
-            -1.5,
-            2.0,
-            1e-30,
-            -1e-30,
-        ];
-        assert_eq!(likeliest(&scores, 8), [1, 5, 6, 0, 3, 7, 4, 2]);
     }
 
     #[test]

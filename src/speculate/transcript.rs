@@ -57,6 +57,7 @@ pub struct Transcript {
     prompt_len: usize,
     max_len: usize,
     end_tokens: Vec<u32>,
+    tokenizer: Tokenizer,
     stream: TextStream,
     unsent: Vec<Piece>,
     logprobs_wanted: Option<usize>,
@@ -80,7 +81,8 @@ impl Transcript {
             max_len: context.min(prompt.len().saturating_add(request.max_tokens)),
             tokens: prompt,
             end_tokens,
-            stream: TextStream::new(tokenizer, &request.stop),
+            stream: TextStream::new(tokenizer.clone(), &request.stop),
+            tokenizer,
             unsent: Vec::new(),
             logprobs_wanted: request.logprobs,
             finish_reason: None,
@@ -94,6 +96,30 @@ impl Transcript {
     pub fn continuing(self) -> Self {
         let stream = self.stream.after(self.tokens[self.prompt_len - 1]);
         Self { stream, ..self }
+    }
+
+    /// For dummy steps: a text that goes on from these tokens, and never ends.
+    pub fn sequel(&self) -> Self {
+        let request = Request {
+            max_tokens: usize::MAX,
+            logprobs: self.logprobs_wanted,
+            ..Request::default()
+        };
+        Self {
+            prompt_len: self.prompt_len,
+            ..Self::new(
+                &request,
+                self.tokens.clone(),
+                self.tokenizer.clone(),
+                usize::MAX,
+                Vec::new(),
+            )
+        }
+    }
+
+    /// Makes it short enough to be a prompt. Only a sequel can be as long as the `context`.
+    pub fn fit(&mut self, context: usize) {
+        self.tokens.truncate(context - 1);
     }
 
     /// The prompt and the generated tokens.

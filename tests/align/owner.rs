@@ -11,6 +11,7 @@ use crate::common::process::{assert_fails, stdout};
 use crate::common::quiet;
 use crate::common::reference::{Reference, best};
 use crate::common::tiny::Tiny;
+use crate::common::variants::Variant;
 use crate::workshop::{Workshop, prompts};
 
 /// The cells of a table's row in `bench.json`.
@@ -51,6 +52,29 @@ fn alpha_rises_and_secure_requests_take_fewer_steps() {
     });
     assert!(aligned.0 < given.0, "{} and {}", aligned.0, given.0);
     assert_eq!(aligned.1, given.1);
+}
+
+#[test]
+fn drafters_of_the_other_families_are_aligned_too() {
+    for names in [["t5-gated", "t5"], ["llama-grouped", "llama-biases"]] {
+        let [private, drafter] = names.map(|name| Variant::named(name).save());
+        let workshop = Workshop::of(private, drafter);
+        stdout(workshop.align("--tokens 8000 --learning-rate 0.01"));
+        let gains = workshop.gains("out");
+        assert!(
+            gains.iter().all(|&gain| gain > 0.05),
+            "{names:?}: {gains:?}"
+        );
+
+        workshop.write_prompts("new.jsonl", &prompts(300..302));
+        let server = workshop.serve("");
+        let [given, aligned] = [workshop.drafter.path(), "out"].map(|drafter| {
+            let flags = format!("--public-model {drafter}");
+            let results = workshop.generate(&server, "new.jsonl", &flags).into_iter();
+            results.map(|one| one["tokens"].clone()).collect::<Vec<_>>()
+        });
+        assert_eq!(aligned, given);
+    }
 }
 
 #[test]

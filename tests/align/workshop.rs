@@ -37,9 +37,13 @@ impl Workshop {
     }
 
     pub fn with(private: &Tiny, drafter: &Tiny) -> Self {
+        Self::of(private.save(), drafter.save())
+    }
+
+    pub fn of(private: Saved, drafter: Saved) -> Self {
         let workshop = Self {
-            private: private.save(),
-            drafter: drafter.save(),
+            private,
+            drafter,
             folder: tempfile::tempdir().unwrap(),
         };
         workshop.write_prompts("train.jsonl", &prompts(0..300));

@@ -44,8 +44,12 @@ pub fn flan_t5_cases() -> Vec<Case> {
     cases(include_str!("../fixtures/flan-t5-base.json"))
 }
 
-pub fn smollm2_cases() -> Vec<Case> {
-    cases(include_str!("../fixtures/smollm2.json"))
+/// For the publisher's weights, or for their quantised copy if `name` is a GGUF file.
+pub fn smollm2_cases(name: &str) -> Vec<Case> {
+    cases(match name.ends_with(".gguf") {
+        true => include_str!("../fixtures/smollm2-gguf.json"),
+        false => include_str!("../fixtures/smollm2.json"),
+    })
 }
 
 fn cases(json: &str) -> Vec<Case> {

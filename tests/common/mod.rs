@@ -19,7 +19,7 @@ use post_runtime::{
     ServerOptions, Trace,
 };
 
-pub const LEVELS: [Disclosure; 2] = [Disclosure::Step, Disclosure::Rows];
+pub const LEVELS: [Disclosure; 3] = [Disclosure::Step, Disclosure::Rows, Disclosure::Token];
 /// So long that no keep-alive is sent and nothing times out, however slow the machine.
 pub const PATIENCE: Duration = Duration::from_secs(900);
 

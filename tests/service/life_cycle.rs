@@ -1,10 +1,11 @@
 //! Starting, draining, leaving and coming back, and what the metrics and logs say of it.
 
 use std::io::Read;
+use std::ops::ControlFlow;
 use std::process::Command;
 use std::thread;
 
-use post_runtime::Client;
+use post_runtime::{Client, DraftLength};
 use rustix::process::Signal;
 use serde_json::Value;
 
@@ -133,6 +134,44 @@ fn a_sampled_text_with_a_held_back_stop_string_goes_on_unchanged() {
         assert_eq!(resumed.logprobs.unwrap().len(), 24);
         assert_eq!(relay.connections(), connections);
     }
+}
+
+#[test]
+fn dummy_steps_go_on_over_a_new_connection_and_cannot_lose_the_text() {
+    let mut service = Service::start("");
+    (service.options.reconnects, service.options.pad_steps) = (1, 12);
+    let whole = ask(&service.address, &service.options, 2).1.unwrap();
+    let cut = (
+        service.address.clone(),
+        DOWN,
+        Some(Fault::Cut(whole.bytes.received - 20_000)),
+    );
+    let relay = Relay::start(vec![cut.clone(), (service.address.clone(), UP, None)]);
+    let resumed = ask(&relay.address, &service.options, 2).1.unwrap();
+    assert_eq!(
+        (&resumed.text, resumed.steps, relay.connections()),
+        (&whole.text, 12, 2)
+    );
+    service.await_log("prompt_rows=64");
+
+    let relay = Relay::start(vec![
+        cut,
+        (service.address.clone(), UP, Some(Fault::Cut(0))),
+    ]);
+    let stranded = ask(&relay.address, &service.options, 2).1.unwrap();
+    assert!(stranded.text == whole.text && (2..12).contains(&stranded.steps));
+}
+
+#[test]
+fn a_cancelled_request_is_padded_through_a_full_cache() {
+    let mut service = Service::start("");
+    service.options.draft_length = DraftLength::Chain(16);
+    service.options.pad_steps = 20;
+    let mut client = service.connect().unwrap();
+    let completion = client.generate(&request(PROMPT, 50), |_| ControlFlow::Break(()));
+    assert_eq!(completion.unwrap().steps, 20);
+    service.await_metric("steps_total", 20);
+    service.await_metric("requests_total{outcome=\"completed\"", 2);
 }
 
 #[test]

@@ -1,5 +1,6 @@
 //! The client's loop: draft, forward, verify, until the text ends.
 
+use std::hint::black_box;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::Instant;
@@ -14,7 +15,7 @@ use crate::actors::link::{Listen, Tell};
 use crate::actors::sampler::Verify;
 use crate::actors::{Crew, Order};
 use crate::model::Inputs;
-use crate::speculate::{Layout, Piece, Sampling, Shape, Transcript};
+use crate::speculate::{Journal, Layout, Piece, Sampling, Shape, Transcript};
 use crate::{Error, Progress, Result};
 
 /// A request that has passed its checks.
@@ -25,12 +26,18 @@ pub struct Job {
     pub sampling: Sampling,
     pub shape: Shape,
     pub pad_to: usize,
+    /// Dummy steps follow the text until the steps are a multiple of this.
+    pub pad_steps: usize,
+    /// The steps that the request took on earlier connections.
+    pub steps: usize,
+    /// The tokens of the dummy ones among them.
+    pub sequel: Journal,
     pub reuse: Reuse,
     /// Whether the next request may continue this one's cache.
     pub keeps_cache: bool,
     /// It must have room for all events, so that a slow reader never holds up the protocol.
     pub events: Sender<Event>,
-    /// Once set, the request ends after the current step.
+    /// Once set, the request ends after the current step and any dummy ones.
     pub cancelled: Arc<AtomicBool>,
 }
 
@@ -65,7 +72,12 @@ struct Run {
     shape: Shape,
     /// The padded prompt, if an encoder reads it.
     source_rows: usize,
-    keeps_cache: bool,
+    pad_steps: usize,
+    steps: usize,
+    /// The text, once it is over. Dummy steps then generate a sequel that nobody reads, so that
+    /// they are like real ones in all respects.
+    finished: Option<Transcript>,
+    sequel: Journal,
     events: Sender<Event>,
     cancelled: Arc<AtomicBool>,
 }
@@ -108,24 +120,30 @@ async fn generate(crew: Crew, job: Job) -> Result<Transcript> {
         .clone()
         .ok_or_else(|| Error::System("a server cannot draft; please report this".into()))?;
     let prompt_rows = job.transcript.prompt_len().next_multiple_of(job.pad_to);
-    let run = Run {
+    let mut run = Run {
         source_rows: prompt_rows * usize::from(crew.has_encoder),
         crew,
         drafter,
         sampling: job.sampling,
         shape: job.shape,
-        keeps_cache: job.keeps_cache,
+        pad_steps: job.pad_steps,
+        steps: job.steps,
+        finished: None,
+        sequel: job.sequel,
         events: job.events,
         cancelled: job.cancelled,
     };
     let (mut transcript, mut pad_to, mut reuse) = (job.transcript, job.pad_to, job.reuse);
+    if run.steps > 0 || transcript.finish_reason().is_some() {
+        run.set_aside_if_ended(&mut transcript)?;
+    }
     loop {
+        transcript.fit(run.crew.context);
         let mut course = run.begin(&transcript, pad_to, reuse).await?;
         transcript = run.fill_cache(&mut course, transcript).await?;
-        let is_over = run.is_over(&transcript);
-        run.end(&course, is_over && run.keeps_cache).await?;
-        if is_over {
-            return Ok(transcript);
+        run.end(&course, run.is_over() && job.keeps_cache).await?;
+        if run.is_over() {
+            return Ok(run.finished.unwrap_or(transcript));
         }
         // The cache is full of dead slots, so the text becomes a new prompt. The server sees its
         // padded length, which is therefore made coarse.
@@ -164,9 +182,9 @@ impl Run {
         Ok(course)
     }
 
-    /// Steps until the text ends or the cache is full.
+    /// Steps until the request is over or the cache is full.
     async fn fill_cache(
-        &self,
+        &mut self,
         course: &mut Course,
         mut transcript: Transcript,
     ) -> Result<Transcript> {
@@ -183,6 +201,7 @@ impl Run {
                     text,
                     prompt_len: transcript.prompt_len(),
                     layout,
+                    level: self.crew.level,
                     sampling,
                 })
                 .await??;
@@ -200,8 +219,8 @@ impl Run {
             transcript = returned.ok_or_else(|| {
                 Error::System("the sampler kept the transcript; please report this".into())
             })?;
-            self.report(Event::Step(transcript.take_pieces()));
-            if self.is_over(&transcript) || course.passes.peek().is_none() {
+            self.count_step(&mut transcript)?;
+            if self.is_over() || course.passes.peek().is_none() {
                 return Ok(transcript);
             }
             self.crew.link.send(Tell(Order::Step)).await??;
@@ -255,8 +274,27 @@ impl Run {
         Ok(())
     }
 
-    fn is_over(&self, transcript: &Transcript) -> bool {
-        transcript.finish_reason().is_some() || self.cancelled.load(Relaxed)
+    fn count_step(&mut self, transcript: &mut Transcript) -> Result<()> {
+        let mut pieces = transcript.take_pieces();
+        pieces.retain(|_| self.finished.is_none());
+        self.report(Event::Step(pieces));
+        self.steps += 1;
+        self.set_aside_if_ended(transcript)
+    }
+
+    /// Puts a sequel in the place of a text that is over.
+    fn set_aside_if_ended(&mut self, transcript: &mut Transcript) -> Result<()> {
+        // Made after every step, so that the last one takes no longer.
+        let sequel = black_box(transcript.sequel());
+        let has_ended = transcript.finish_reason().is_some() || self.cancelled.load(Relaxed);
+        if has_ended && self.finished.is_none() {
+            self.finished = Some(std::mem::replace(transcript, self.sequel.resume(sequel)?));
+        }
+        Ok(())
+    }
+
+    fn is_over(&self) -> bool {
+        self.finished.is_some() && self.steps.is_multiple_of(self.pad_steps)
     }
 
     fn report(&self, event: Event) {

@@ -30,6 +30,8 @@ struct Resumption {
     /// The same shape too: a tree has looked at noise that a chain would go on to sample with.
     shape: Shape,
     journal: Journal,
+    /// What dummy steps have added to the text.
+    sequel: Journal,
     account: Account,
 }
 
@@ -57,6 +59,7 @@ impl Client {
                 self.only_copies,
             )?,
             journal: Journal::default(),
+            sequel: Journal::default(),
             account,
         };
         state.sampling.penalties = task.penalties.clone();
@@ -73,10 +76,15 @@ impl Client {
                 return Err(loss);
             }
             let transcript = self.transcript(task, &mut state)?;
-            if transcript.finish_reason().is_some() || task.cancelled.load(Relaxed) {
+            let has_ended = transcript.finish_reason().is_some() || task.cancelled.load(Relaxed);
+            // To stay away in the midst of dummy steps would show that they are dummies.
+            if has_ended && state.account.is_padded(self.options.pad_steps, &transcript) {
                 break transcript;
             }
-            self.reconnect(&loss, &mut tries)?;
+            match self.reconnect(&loss, &mut tries) {
+                Err(_) if has_ended => break transcript,
+                other => other?,
+            }
         };
         (state.account).close(task, transcript, state.shape.drafts, report)
     }
@@ -89,7 +97,7 @@ impl Client {
         state: &mut Resumption,
         report: &mut dyn FnMut(Report),
     ) -> Result<Transcript> {
-        let (events, inbox) = bounded(EVENTS_A_POSITION * self.offer.context + MAX_PADDING);
+        let (events, inbox) = bounded(EVENTS_A_POSITION * (self.offer.context + MAX_PADDING));
         let pad_to = self.padding(task, reuse, !state.journal.is_empty());
         // An encoder reads a prompt as a whole, so nothing of one turn serves the next.
         let keeps_cache = task.keeps_cache && !self.offer.circuit.architecture.has_encoder();
@@ -98,6 +106,9 @@ impl Client {
             sampling: state.sampling.clone(),
             shape: state.shape,
             pad_to,
+            pad_steps: self.options.pad_steps,
+            steps: state.account.steps,
+            sequel: state.sequel.clone(),
             reuse,
             keeps_cache,
             events,
@@ -108,7 +119,10 @@ impl Client {
         for event in inbox {
             match event {
                 // The server takes no order within a prompt, and a long one lasts for minutes.
-                Event::Progress(Progress::Prompt { .. }) if task.cancelled.load(Relaxed) => {
+                Event::Progress(Progress::Prompt { .. })
+                    if task.cancelled.load(Relaxed)
+                        && account.steps.is_multiple_of(self.options.pad_steps) =>
+                {
                     let cause = "the connection was closed to cancel a request";
                     self.switch.close(Error::Connection(cause.into()));
                 }

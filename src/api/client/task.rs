@@ -51,7 +51,7 @@ pub(super) struct Account {
     pub bytes: Bytes,
     pub flights: u64,
     first_token_at: Option<Instant>,
-    steps: usize,
+    pub steps: usize,
     pieces: Vec<Piece>,
     /// The tokens that the present transcript has reported.
     reported: usize,
@@ -98,6 +98,12 @@ impl Account {
             pieces: self.unreported(pieces),
             bytes: self.bytes,
         }
+    }
+
+    /// Whether a multiple of `pad_steps` whole steps has made all of `transcript`.
+    pub fn is_padded(&self, pad_steps: usize, transcript: &Transcript) -> bool {
+        let is_reported = self.pieces.len() == transcript.generated().len();
+        pad_steps == 1 || (is_reported && self.steps.is_multiple_of(pad_steps))
     }
 
     /// Reports the end of a text whose steps had `drafts` each, and makes its result.

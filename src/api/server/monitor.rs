@@ -73,7 +73,10 @@ impl Monitor {
     fn get(&self, path: &str) -> (&'static str, String) {
         let (ok, unready) = ("200 OK", "503 Service Unavailable");
         match (path.split('?').next(), self.0.get()) {
-            (Some("/healthz"), _) => (ok, "alive\n".into()),
+            (Some("/healthz"), server) => match server.and_then(|server| server.why_broken()) {
+                None => (ok, "alive\n".into()),
+                Some(why) => (unready, why + "\n"),
+            },
             (Some("/readyz"), None) => (unready, "loading\n".into()),
             (Some("/readyz"), Some(server)) => match server.why_unready() {
                 None => (ok, "ready\n".into()),
@@ -98,6 +101,10 @@ impl Monitor {
 impl Watched for Server {
     fn why_unready(&self) -> Option<String> {
         Server::why_unready(self)
+    }
+
+    fn why_broken(&self) -> Option<String> {
+        Server::why_broken(self)
     }
 
     fn render(&self) -> Result<String> {

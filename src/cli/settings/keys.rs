@@ -82,7 +82,7 @@ pub const KEYS: &[Key] = &[
         takes: Takes::One("LEVEL"),
         roles: SERVING,
         default: Some("step"),
-        help: "What clients may learn: step or rows",
+        help: "What clients may learn: step, rows or token",
     },
     Key {
         name: "server.offer_drafter",
@@ -139,6 +139,14 @@ pub const KEYS: &[Key] = &[
         roles: DRAFTING,
         default: Some("8"),
         help: "Pad the prompt to a multiple of N tokens",
+    },
+    Key {
+        name: "client.pad_steps",
+        flag: "pad-steps",
+        takes: Takes::One("N"),
+        roles: DRAFTING,
+        default: Some("1"),
+        help: "Add dummy steps until their number is a multiple of N",
     },
     Key {
         name: "client.network",

@@ -129,6 +129,7 @@ macro_rules! set_checked {
 fn client(values: &Values, has_server: bool) -> Result<ClientOptions> {
     let mut options = ClientOptions::default();
     set_checked!(values.whole("client.pad_to") => options.pad_to);
+    set_checked!(values.whole("client.pad_steps") => options.pad_steps);
     options.draft_length = values
         .word_or_whole("client.draft_length", str::parse)?
         .unwrap_or_default();

@@ -100,6 +100,8 @@ fn a_bad_value_names_its_key_and_origin() {
         "--draft-length 1000000",
         "--draft-length many",
         "--pad-to 0",
+        "--pad-steps 0",
+        "--pad-steps 1025",
         "--network fast",
         "--disclosure all",
         "--role proxy",

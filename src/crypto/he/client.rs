@@ -37,11 +37,14 @@ impl SecretKey {
                 rows.len()
             )));
         }
-        let seeds = sample::seeds(prg, plan.groups() * tiling.uploads());
+        // A public seed that came from its upload's secret one would let one guess test them all.
+        let [public, secret] =
+            [(); 2].map(|()| sample::seeds(prg, plan.groups() * tiling.uploads()));
         let mut message = vec![0; plan.upload_bytes()];
         let uploads = message.par_chunks_mut(plan.upload.bytes()).enumerate();
         uploads.try_for_each_init(Workspace::new, |space, (index, bytes)| {
-            let seed = self.encrypt_zero(space, device, &mut Prg::from_seed(seeds[index]))?;
+            let seed = public[index];
+            self.encrypt_zero(space, seed, device, &mut Prg::from_seed(secret[index]))?;
             let c0 = &mut space.polynomial[0];
             let (digit, span) = tiling.upload_span(index % tiling.uploads());
             for (coset, row) in plan.rows(index / tiling.uploads()).enumerate() {
@@ -115,19 +118,20 @@ impl SecretKey {
         let key = Self { factor };
 
         let mut space = Workspace::new();
-        let seed = key.encrypt_zero(&mut space, device, prg)?;
+        let seed = prg.block();
+        key.encrypt_zero(&mut space, seed, device, prg)?;
         upload::Format::EXACT.write(seed, &mut space.polynomial[0], &mut space.bytes);
         Ok((key, space.bytes))
     }
 
-    /// Leaves c0 = e − c1·s in the workspace, and returns the public seed of c1.
+    /// Leaves c0 = e − c1·s in the workspace, for the c1 that the public `seed` expands to.
     fn encrypt_zero(
         &self,
         space: &mut Workspace,
+        seed: u128,
         device: &dyn Device,
         prg: &mut Prg,
-    ) -> Result<u128> {
-        let seed = prg.block();
+    ) -> Result<()> {
         sample::uniform(seed, &mut space.polynomial[0]);
         device.multiply_inverse(&mut space.polynomial, &self.factor[0])?;
         sample::errors(prg, &mut space.errors);
@@ -138,7 +142,7 @@ impl SecretKey {
                 }
             }
         };
-        Ok(seed)
+        Ok(())
     }
 }
 

@@ -1,8 +1,14 @@
 //! From COTs to pads: the hash that removes the correlation.
 //!
-//! H(x, i) = π(π(x) ⊕ i) ⊕ π(x) is tweakable correlation robust (Guo, Katz, Wang and Yu, S&P 2020).
-//! π is AES under a public key that is fresh for each connection and direction, and the tweak i is
-//! the OT's number beside the block's place in the pad. Cost: one AES call a pad and one a block.
+//! H(x, i) = π(π(x) ⊕ i) ⊕ π(x) is tweakable circular correlation robust (Guo, Katz, Wang and Yu,
+//! S&P 2020), and so is H(x, i) ⊕ x. Block j of a pad is that of x ⊕ j, with the OT's number beside j
+//! for its tweak, and π is AES under a public key.
+//!
+//! Protocols show parts of unchosen pads where the holder's value can be guessed. With H alone, or
+//! with blocks that share π(x), one call of π would test a guess at Δ against all such pads under its
+//! key, by a table of them. A new key every few OTs keeps the proven bound tight.
+//!
+//! Cost: two AES calls a block.
 
 use super::blocks::Blocks;
 use crate::crypto::cipher::Cipher;
@@ -10,23 +16,41 @@ use crate::crypto::cipher::Cipher;
 /// The blocks that are hashed at a time: enough to fill the AES pipeline from the first-level cache.
 const BATCH_BLOCKS: usize = 256;
 
+/// The OTs that share a key.
+const SPAN: u64 = 256;
+
+/// The hash of one connection and direction.
+pub struct PadHash(u128);
+
 /// The hash under one key.
-pub struct PadHash(Cipher);
+struct Keyed(Cipher);
 
 impl PadHash {
     pub fn new(key: u128) -> Self {
-        Self(Cipher::new(key))
+        Self(key)
     }
 
     /// Appends `words` words of the pad of each COT ⊕ `offset`. They are numbered from `first`.
     pub fn append(
         &self,
-        cots: &[u128],
+        mut cots: &[u128],
         offset: u128,
-        first: u64,
+        mut first: u64,
         words: usize,
         pads: &mut Vec<u64>,
     ) {
+        while !cots.is_empty() {
+            let span;
+            (span, cots) = cots.split_at(cots.len().min((SPAN - first % SPAN) as usize));
+            let hash = Keyed(Cipher::new(self.0 ^ u128::from(first / SPAN)));
+            hash.append(span, offset, first, words, pads);
+            first += span.len() as u64;
+        }
+    }
+}
+
+impl Keyed {
+    fn append(&self, cots: &[u128], offset: u128, first: u64, words: usize, pads: &mut Vec<u64>) {
         if words == 0 {
             return;
         }
@@ -51,22 +75,29 @@ impl PadHash {
         if count == 0 {
             return;
         }
-        let mut scratch = Blocks::zeroed(count * (1 + width));
-        let (inner, outer) = scratch.split_at_mut(count);
+        let mut scratch = Blocks::zeroed(2 * count * width);
+        let (inner, outer) = scratch.split_at_mut(count * width);
         for (first, cots) in (first..).step_by(count).zip(cots.chunks(count)) {
-            let (inner, outer) = (&mut inner[..cots.len()], &mut outer[..cots.len() * width]);
-            for (inner, cot) in inner.iter_mut().zip(cots) {
-                *inner = cot ^ offset;
-            }
+            let (inner, outer) = (
+                &mut inner[..cots.len() * width],
+                &mut outer[..cots.len() * width],
+            );
+            let inputs = || {
+                let blocks = |x: u128| (0..width as u128).map(move |place| x ^ place);
+                cots.iter().map(|cot| cot ^ offset).flat_map(blocks)
+            };
+            (inner.iter_mut().zip(inputs())).for_each(|(inner, input)| *inner = input);
             self.0.encrypt(inner);
-            for ((pad, inner), number) in outer.chunks_exact_mut(width).zip(&*inner).zip(first..) {
-                for (place, block) in pad.iter_mut().enumerate() {
-                    *block = inner ^ tweak(number, place);
-                }
+            let tweaks =
+                (first..).flat_map(|number| (0..width).map(move |place| tweak(number, place)));
+            for ((outer, inner), tweak) in outer.iter_mut().zip(&*inner).zip(tweaks) {
+                *outer = inner ^ tweak;
             }
             self.0.encrypt(outer);
-            for (pad, inner) in outer.chunks_exact_mut(width).zip(&*inner) {
-                pad.iter_mut().for_each(|block| *block ^= inner);
+            for ((outer, inner), input) in outer.iter_mut().zip(&*inner).zip(inputs()) {
+                *outer ^= inner ^ input;
+            }
+            for pad in outer.chunks_exact(width) {
                 pads.extend_from_slice(&bytemuck::cast_slice(pad)[..words]);
             }
         }
@@ -83,26 +114,29 @@ mod tests {
 
     #[test]
     fn both_back_ends_match_the_definition() {
-        let hash = PadHash::new(1);
-        let permute = |block| {
+        let permute = |number: u128, block| {
             let mut blocks = [block];
-            hash.0.encrypt(&mut blocks);
+            Cipher::portable(7 ^ (number / 256)).encrypt(&mut blocks);
             blocks[0]
         };
-        let cots: Vec<u128> = (0..300).map(permute).collect();
+        let cots: Vec<u128> = (0..300).map(|block| permute(0, block)).collect();
         for words in [0, 1, 2, 3, 32, 769] {
             let mut expected = vec![9];
             for (cot, number) in cots.iter().zip(40u128..) {
-                let inner = permute(cot ^ 5);
-                let blocks = (0..).map(|place| permute(inner ^ (number << 64) ^ place) ^ inner);
-                let halves = blocks.flat_map(|block| [block as u64, (block >> 64) as u64]);
+                let block = |place| {
+                    let inner = permute(number, cot ^ 5 ^ place);
+                    permute(number, inner ^ (number << 64) ^ place) ^ inner ^ cot ^ 5 ^ place
+                };
+                let halves = (0..)
+                    .map(block)
+                    .flat_map(|block| [block as u64, (block >> 64) as u64]);
                 expected.extend(halves.take(words));
             }
-            for hash in [&hash, &PadHash(Cipher::portable(1))] {
-                let mut pads = vec![9];
-                hash.append(&cots, 5, 40, words, &mut pads);
-                assert_eq!(pads, expected);
-            }
+            let [mut fastest, mut portable] = [vec![9], vec![9]];
+            PadHash::new(7).append(&cots, 5, 40, words, &mut fastest);
+            Keyed(Cipher::portable(7)).append(&cots[..216], 5, 40, words, &mut portable);
+            assert_eq!(fastest, expected);
+            assert_eq!(portable, expected[..1 + 216 * words]);
         }
     }
 }

@@ -29,6 +29,8 @@ pub type Column = [Position; COLUMN_WEIGHT];
 
 /// The public matrix, and this party's COTs for the current secrets.
 pub struct Encoder {
+    /// With one matrix for all instances, one elimination would attack them all.
+    matrices: Prg,
     /// The seed of each tree's columns. The matrix is too large to keep.
     seeds: Vec<u128>,
     secret: Vec<Entry>,
@@ -36,14 +38,16 @@ pub struct Encoder {
 
 impl Encoder {
     pub fn new(matrix_seed: u128) -> Self {
-        let mut seeds = vec![0; TREES];
-        Prg::from_seed(matrix_seed).fill_blocks(&mut seeds);
-        let secret = vec![Entry([0; LANES]); DIMENSION];
-        Self { seeds, secret }
+        Self {
+            matrices: Prg::from_seed(matrix_seed),
+            seeds: vec![0; TREES],
+            secret: vec![Entry([0; LANES]); DIMENSION],
+        }
     }
 
-    /// Replaces the secrets with the next `SECRET_COTS` of `cots`.
+    /// Begins an instance: a new matrix, and the next `SECRET_COTS` of `cots` for its secrets.
     pub fn load(&mut self, cots: &mut impl Iterator<Item = u128>) {
+        self.matrices.fill_blocks(&mut self.seeds);
         let slots = self.secret.iter_mut().flat_map(|entry| &mut entry.0);
         for (slot, cot) in slots.zip(cots) {
             *slot = cot;
@@ -101,6 +105,9 @@ mod tests {
         Prg::from_seed(1).fill_blocks(&mut cots);
         let mut encoder = Encoder::new(2);
         encoder.load(&mut cots.iter().copied());
+        let earlier = encoder.seeds.clone();
+        encoder.load(&mut cots.iter().copied());
+        assert!(encoder.seeds.iter().all(|seed| !earlier.contains(seed)));
         for tree in [0, TREES - 1] {
             let mut positions: Vec<Position> = vec![0; LEAVES * COLUMN_WEIGHT];
             Prg::from_seed(encoder.seeds[tree]).fill(&mut positions);

@@ -101,12 +101,12 @@ fn hash_groups(
     pads: &mut Vec<u64>,
 ) {
     for (cots, first) in groups.iter().zip((first..).step_by(GROUP)) {
-        let mut inner: Group = cast(*cots);
-        for state in &mut inner {
-            *state = _mm256_xor_si256(*state, cast([offset; 2]));
-        }
-        let inner = keys.encrypt_registers(inner);
         for place in 0..words.div_ceil(2) {
+            let mut inputs: Group = cast(*cots);
+            for state in &mut inputs {
+                *state = _mm256_xor_si256(*state, cast([offset ^ place as u128; 2]));
+            }
+            let inner = keys.encrypt_registers(inputs);
             let mut tweaks = cast([place as u64, first, place as u64, first + 1]);
             let mut outer = inner;
             for state in &mut outer {
@@ -114,8 +114,8 @@ fn hash_groups(
                 tweaks = _mm256_add_epi64(tweaks, _mm256_set_epi64x(2, 0, 2, 0));
             }
             let mut outer = keys.encrypt_registers(outer);
-            for (state, inner) in outer.iter_mut().zip(inner) {
-                *state = _mm256_xor_si256(*state, inner);
+            for ((state, inner), input) in outer.iter_mut().zip(inner).zip(inputs) {
+                *state = _mm256_xor_si256(*state, _mm256_xor_si256(inner, input));
             }
             append(cast(outer), 2 * place, words, pads);
         }
@@ -133,17 +133,22 @@ fn hash_long(
     pads: &mut Vec<u64>,
 ) {
     for (cot, number) in cots.iter().zip(first..) {
-        let [inner] = keys.encrypt_registers([cast([cot ^ offset; 2])]);
-        let mut tweaks = cast([0, number, 1, number]);
+        let (input, number) = (cast([cot ^ offset; 2]), cast([0, number, 0, number]));
+        let mut places = _mm256_set_epi64x(0, 1, 0, 0);
         for start in (0..words).step_by(2 * GROUP) {
-            let mut outer = [inner; REGISTERS];
-            for state in &mut outer {
-                *state = _mm256_xor_si256(*state, tweaks);
-                tweaks = _mm256_add_epi64(tweaks, _mm256_set_epi64x(0, 2, 0, 2));
+            let (mut inputs, mut outer) = ([input; REGISTERS], [number; REGISTERS]);
+            for (input, tweak) in inputs.iter_mut().zip(&mut outer) {
+                *input = _mm256_xor_si256(*input, places);
+                *tweak = _mm256_xor_si256(*tweak, places);
+                places = _mm256_add_epi64(places, _mm256_set_epi64x(0, 2, 0, 2));
+            }
+            let inner = keys.encrypt_registers(inputs);
+            for (state, inner) in outer.iter_mut().zip(inner) {
+                *state = _mm256_xor_si256(*state, inner);
             }
             let mut outer = keys.encrypt_registers(outer);
-            for state in &mut outer {
-                *state = _mm256_xor_si256(*state, inner);
+            for ((state, inner), input) in outer.iter_mut().zip(inner).zip(inputs) {
+                *state = _mm256_xor_si256(*state, _mm256_xor_si256(inner, input));
             }
             let outer: [u64; 2 * GROUP] = cast(outer);
             match words - start {

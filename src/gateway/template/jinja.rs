@@ -67,6 +67,11 @@ fn compile(source: &str) -> Result<Environment<'_>, String> {
     environment.add_function("raise_exception", |message: String| {
         Err::<(), _>(Error::new(ErrorKind::InvalidOperation, message))
     });
+    environment.add_function("strftime_now", |format: String| {
+        let now = jiff::Timestamp::now().to_zoned_datetime(jiff::tz::TimeZone::UTC);
+        jiff::fmt::strtime::format(format, &now)
+            .map_err(|cause| Error::new(ErrorKind::InvalidOperation, cause.to_string()))
+    });
     environment.add_template(NAME, source).map_err(shorten)?;
     Ok(environment)
 }
@@ -78,6 +83,16 @@ fn shorten(cause: Error) -> String {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn a_template_can_ask_for_the_date() {
+        let job = Job {
+            source: "{{ strftime_now('%Y') | int > 2025 and strftime_now('%d %b') | length }}"
+                .into(),
+            variables: serde_json::json!({}),
+        };
+        assert_eq!(job.render().ok().unwrap(), "6");
+    }
 
     #[test]
     fn a_template_that_goes_too_far_gets_a_short_error() {

@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use hf_hub::progress::{DownloadEvent, ProgressEvent, ProgressHandler};
 use hf_hub::repository::RepoTreeEntry;
-use hf_hub::{HFClientSync, HFError, HFRepositorySync, RepoTypeModel};
+use hf_hub::{HFClient, HFClientSync, HFError, HFRepositorySync, RepoTypeModel};
 use parking_lot::Mutex;
 
 use super::gguf;
@@ -25,7 +25,18 @@ pub struct Hub {
 impl Hub {
     /// Takes the cache, endpoint, token and offline switch from the `HF_*` variables.
     pub fn from_environment(name: HubName, observer: &Observer) -> Result<Hub> {
-        let client = HFClientSync::new().map_err(|cause| {
+        let mut builder = HFClient::builder();
+        // The client would silently drop a token that ends in a newline, and take `~` for a name.
+        let token = std::env::var("HF_TOKEN").unwrap_or_default();
+        if token.trim() != token && !token.trim().is_empty() {
+            builder = builder.token(token.trim());
+        }
+        if let Ok(rest) = hf_hub::resolve_cache_dir().strip_prefix("~")
+            && let Some(home) = std::env::home_dir()
+        {
+            builder = builder.cache_dir(home.join(rest));
+        }
+        let client = builder.build_sync().map_err(|cause| {
             Error::System(format!(
                 "cannot set up downloads ({cause}); check the HF_* variables, or name a folder"
             ))
@@ -65,6 +76,7 @@ impl Hub {
         };
         let meter = Arc::new(Meter {
             file: format!("{}/{file}", self.repository.repo_path()),
+            announced: Mutex::default(),
             done_and_total: Mutex::default(),
             observer: self.observer.clone(),
         });
@@ -76,7 +88,11 @@ impl Hub {
                 cached => cached,
             };
             match outcome {
-                Ok(path) => return Ok(Some(path)),
+                Ok(path) => {
+                    return self
+                        .check_size(file, path, *meter.announced.lock())
+                        .map(Some);
+                }
                 Err(HFError::EntryNotFound { .. } | HFError::RepoNotFound { .. }) => {
                     return Ok(None);
                 }
@@ -106,6 +122,16 @@ impl Hub {
             models.first()?.escape_debug(),
             self.at_revision()
         ))
+    }
+
+    /// The client stores whatever answers its request, an error page too. That must not stay.
+    fn check_size(&self, file: &str, path: PathBuf, announced: u64) -> Result<PathBuf> {
+        if announced == 0 || path.metadata().is_ok_and(|found| found.len() == announced) {
+            return Ok(path);
+        }
+        let _ = path.canonicalize().and_then(std::fs::remove_file);
+        let _ = std::fs::remove_file(&path);
+        Err(self.explain(file, &HFError::Other("it came with the wrong size".into())))
     }
 
     fn wanted(&self) -> Option<String> {
@@ -142,6 +168,8 @@ impl Hub {
 /// Turns the hub client's events for one file into [`Progress`].
 struct Meter {
     file: String,
+    /// The size that the hub gave before a download, or 0.
+    announced: Mutex<u64>,
     done_and_total: Mutex<(u64, u64)>,
     observer: Observer,
 }
@@ -154,7 +182,10 @@ impl ProgressHandler for Meter {
         let mut last = self.done_and_total.lock();
         let (done, total) = *last;
         let (done, total) = match event {
-            DownloadEvent::Start { total_bytes, .. } => (0, *total_bytes),
+            DownloadEvent::Start { total_bytes, .. } => {
+                *self.announced.lock() = *total_bytes;
+                (0, *total_bytes)
+            }
             DownloadEvent::Progress { files } => {
                 (files.first().map_or(done, |f| f.bytes_completed), total)
             }

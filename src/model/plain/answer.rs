@@ -3,7 +3,7 @@
 use candle_core::{Device, Tensor};
 use rayon::prelude::*;
 
-use super::{Answers, PlainCache, PlainModel, Position, Query, softmax_in_place, with_values};
+use super::{Answers, PlainCache, PlainModel, Position, Query, softmax_in_place, top, with_values};
 use crate::model::Slots;
 use crate::{Error, Result};
 
@@ -126,7 +126,7 @@ impl<'a> Strand<'a> {
             probabilities
         };
         let probabilities = at(1.0);
-        let top = likeliest(&probabilities, self.query.top_k);
+        let top = top(&probabilities, self.query.top_k);
         let token = match self.query.temperatures[self.number] {
             0.0 => top[0].0,
             1.0 => self.sample(&probabilities).unwrap_or(top[0].0),
@@ -143,12 +143,7 @@ impl<'a> Strand<'a> {
     /// The noise depends on the query alone, so its answers do not depend on its batch.
     fn sample(&self, probabilities: &[f32]) -> Option<u32> {
         let (number, position) = (self.number as u64, self.positions.len() as u64);
-        let noise = blake3::hash(
-            &[self.query.seed, number, position]
-                .map(u64::to_le_bytes)
-                .concat(),
-        );
-        let word = u64::from_le_bytes(*noise.as_bytes().first_chunk()?);
+        let word = noise([self.query.seed, number, position]);
         let mut left = word as f64 / u64::MAX as f64;
         let token = probabilities.iter().position(|&probability| {
             left -= f64::from(probability);
@@ -168,15 +163,10 @@ impl<'a> Strand<'a> {
     }
 }
 
-/// The `count` greatest entries, best first; of equals, the first.
-pub fn likeliest(probabilities: &[f32], count: usize) -> Vec<(u32, f32)> {
-    let mut top: Vec<(u32, f32)> = Vec::with_capacity(count + 1);
-    for (token, &probability) in (0..).zip(probabilities) {
-        if top.get(count - 1).is_none_or(|last| probability > last.1) {
-            let rank = top.partition_point(|entry| entry.1 >= probability);
-            top.insert(rank, (token, probability));
-            top.truncate(count);
-        }
-    }
-    top
+/// A number that looks random, and is the same on every machine.
+pub fn noise(words: impl IntoIterator<Item = u64>) -> u64 {
+    let bytes: Vec<u8> = words.into_iter().flat_map(u64::to_le_bytes).collect();
+    let mut word = [0; 8];
+    word.copy_from_slice(&blake3::hash(&bytes).as_bytes()[..8]);
+    u64::from_le_bytes(word)
 }

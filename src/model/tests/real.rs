@@ -18,10 +18,14 @@ fn flan_t5_matches_transformers_and_stays_within_its_scales() {
 }
 
 #[test]
-#[ignore = "needs SmolLM2 as a GGUF file, which .ci/llama fetches"]
+#[ignore = "needs SMOLLM2 to name the model, as .ci/llama does"]
 fn smollm2_matches_transformers_and_stays_within_its_scales() {
-    let reference = include_str!("../../../tests/fixtures/smollm2.json");
-    check(&std::env::var("SMOLLM2_GGUF").unwrap(), reference, 2000);
+    let name = std::env::var("SMOLLM2").unwrap();
+    let reference = match name.ends_with(".gguf") {
+        true => include_str!("../../../tests/fixtures/smollm2-gguf.json"),
+        false => include_str!("../../../tests/fixtures/smollm2.json"),
+    };
+    check(&name, reference, 2000);
 }
 
 /// `long` is the length of the longest text.

@@ -37,7 +37,7 @@ fn scales_follow_values_that_are_a_thousand_times_smaller_or_larger() {
     for factor in [1e-3, 1e3] {
         // The same model, but for the sizes of its residual stream, its values and its queries.
         let saved = Tiny::default().save_edited(|config, tensors| {
-            config["layer_norm_epsilon"] = (1e-5 * factor * factor).into();
+            config["layer_norm_epsilon"] = f32::min(1.0, 1e-5 * factor * factor).into();
             for (name, (shape, values)) in tensors {
                 let columns = shape[shape.len() - 1];
                 for (at, value) in values.iter_mut().enumerate() {

@@ -2,8 +2,9 @@
 
 use super::{Draft, DraftModel, Drafting};
 use crate::Result;
+use crate::model::plain::likeliest;
 use crate::model::{Architecture, Padding};
-use crate::speculate::sampling::{Purpose, Sampling, likeliest};
+use crate::speculate::sampling::{Purpose, Sampling};
 
 impl DraftModel {
     /// What a chain would draft for each token after the prompt, had all before it stood.

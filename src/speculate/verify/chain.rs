@@ -1,4 +1,4 @@
-//! How far a chain of drafts stands, at the level `step`.
+//! How far a chain of drafts stands, at the levels `step` and `token`.
 //!
 //! - Output: for the client, the number k of drafts that stand.
 //! - Method: only whether any draft *so far* has an objection is opened, which tells k and no more.

@@ -7,7 +7,10 @@ mod sampled;
 mod step;
 #[cfg(test)]
 mod tests;
+mod token;
 mod tree;
+
+pub use token::NOISE_BOUND;
 
 use super::{Disclosure, Judge, Layout, usable_context};
 use crate::model::{Circuit, logit_format};
@@ -22,7 +25,7 @@ pub struct Verifier {
     vocabulary: usize,
     /// The format in which logits arrive.
     format: Format,
-    /// The bound of the difference of two untempered logits in a row.
+    /// The bound of the difference of two untempered logits in a row, with any noise.
     bound: u32,
 }
 
@@ -48,32 +51,38 @@ impl Verifier {
             layout,
             vocabulary,
             format: logit_format(bound),
-            bound,
+            bound: match level {
+                Disclosure::Token => bound.max(NOISE_BOUND) + 1,
+                _ => bound,
+            },
         }
     }
 
     /// Verifies one step. `logits` has a row for each draft and one more. Only the client has a
     /// `judge`, to whose transcript the tokens go. The stock must expect [`Self::costs`].
     pub fn run(self, party: &Party, logits: Shares, judge: Option<Judge>) -> Result<()> {
-        if self.opens_rows() {
-            party.run(rows::run(self, party, logits, judge))
-        } else {
-            step::run(self, party, logits, judge)
+        match self.protocol() {
+            Disclosure::Step => step::run(self, party, logits, judge),
+            Disclosure::Rows => party.run(rows::run(self, party, logits, judge)),
+            Disclosure::Token => token::run(self, party, logits, judge),
         }
     }
 
     /// The cost of each operation, in order.
     pub fn costs(self) -> Vec<Cost> {
-        if self.opens_rows() {
-            vec![rows::cost(self)]
-        } else {
-            step::costs(self)
+        match self.protocol() {
+            Disclosure::Step => step::costs(self),
+            Disclosure::Rows => vec![rows::cost(self)],
+            Disclosure::Token => token::costs(self),
         }
     }
 
-    /// Without drafts both levels show the one row that there is.
-    fn opens_rows(self) -> bool {
-        self.level == Disclosure::Rows || self.layout.shape.drafts == 0
+    /// Without drafts, `step` shows the one row that there is, as `rows` does.
+    fn protocol(self) -> Disclosure {
+        match (self.level, self.layout.shape.drafts) {
+            (Disclosure::Step, 0) => Disclosure::Rows,
+            (level, _) => level,
+        }
     }
 
     fn rows(self) -> usize {

@@ -23,11 +23,6 @@ pub fn run(verifier: Verifier, party: &Party, logits: Shares, judge: Option<Judg
     let logits = logits
         .rescale(party.role(), format.frac)
         .narrow(format.bits);
-    let last_row = if verifier.layout.shape.is_tree() {
-        tree::last_row
-    } else {
-        chain::last_row
-    };
     let row = last_row(verifier, party, &logits, judge.as_ref())?;
 
     let Some(mut judge) = judge else {
@@ -44,13 +39,29 @@ pub fn run(verifier: Verifier, party: &Party, logits: Shares, judge: Option<Judg
 }
 
 pub fn costs(verifier: Verifier) -> Vec<Cost> {
-    let mut costs = if verifier.layout.shape.is_tree() {
-        tree::costs(verifier)
-    } else {
-        chain::costs(verifier)
-    };
+    let mut costs = last_row_costs(verifier);
     costs.push(row_choice(verifier).cost());
     costs
+}
+
+/// The row after the drafts that stand. The server's result means nothing.
+pub fn last_row(
+    verifier: Verifier,
+    party: &Party,
+    logits: &Shares,
+    judge: Option<&Judge>,
+) -> Result<usize> {
+    match verifier.layout.shape.is_tree() {
+        true => tree::last_row(verifier, party, logits, judge),
+        false => chain::last_row(verifier, party, logits, judge),
+    }
+}
+
+pub fn last_row_costs(verifier: Verifier) -> Vec<Cost> {
+    match verifier.layout.shape.is_tree() {
+        true => tree::costs(verifier),
+        false => chain::costs(verifier),
+    }
 }
 
 /// Shares of one logit from each of `rows`, which may repeat. Only the client has `tokens`.
@@ -174,7 +185,7 @@ fn entry_choice(verifier: Verifier, tables: usize) -> Choice {
     }
 }
 
-fn row_choice(verifier: Verifier) -> Choice {
+pub fn row_choice(verifier: Verifier) -> Choice {
     Choice {
         tables: 1,
         entries: verifier.rows(),

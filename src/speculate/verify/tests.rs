@@ -128,9 +128,18 @@ fn misfit(level: Disclosure, shape: Shape, temperature: f64, tamper: fn(&mut Dra
     let transcript = verify(verifier, &request, 1500, |transcript, sampling| {
         let (mut drafts, logits) = deal(shape, transcript, sampling);
         drafts.iter_mut().for_each(tamper);
+        if level == Disclosure::Token {
+            drafts.iter_mut().for_each(|draft| draft.q.clear());
+        }
         (drafts, logits)
     });
-    assert!(transcript.accepted > 500 && transcript.rejections > 500);
+    let (accepted, rejections) = (transcript.accepted, transcript.rejections);
+    // At `token` a draft stands only if it is the very sample, and these do not aim at that.
+    let least = if level == Disclosure::Token { 150 } else { 500 };
+    assert!(
+        accepted > least && rejections > 500,
+        "{level}, {shape}: {accepted} accepted, {rejections} rejected"
+    );
 
     let mut seen = [[0.0; VOCABULARY]; VOCABULARY];
     transcript
@@ -157,6 +166,8 @@ fn a_poor_drafter_leaves_the_distribution_that_of_the_model() {
         (Disclosure::Step, CHAIN),
         (Disclosure::Rows, CHAIN),
         (Disclosure::Rows, TREE),
+        (Disclosure::Token, CHAIN),
+        (Disclosure::Token, TREE),
     ] {
         for temperature in [0.7, 1.0] {
             let misfit = misfit(level, shape, temperature, |_| {});
@@ -247,31 +258,33 @@ fn the_greedy_test_sees_one_greater_logit_among_many() {
 }
 
 #[test]
-fn a_greedy_tree_is_walked_alike_at_both_levels() {
+fn a_greedy_tree_is_walked_alike_at_all_levels() {
     let request = Request {
         max_tokens: usize::MAX,
         ..Request::default()
     };
-    let [step, rows] = [Disclosure::Step, Disclosure::Rows].map(|level| {
-        verify(
-            verifier(level, VOCABULARY, TREE, true),
-            &request,
-            40,
-            |transcript, sampling| {
-                // The best token moves with the position, so that every child has its turn.
-                let (drafts, logits) = deal(TREE, transcript, sampling);
-                let turn = |row: &[f32]| {
-                    [
-                        &row[transcript.text_len() % 3..],
-                        &row[..transcript.text_len() % 3],
-                    ]
-                    .concat()
-                };
-                (drafts, logits.chunks(VOCABULARY).flat_map(turn).collect())
-            },
-        )
-    });
-    assert_eq!(step.tokens(), rows.tokens());
+    let [step, rows, token] =
+        [Disclosure::Step, Disclosure::Rows, Disclosure::Token].map(|level| {
+            verify(
+                verifier(level, VOCABULARY, TREE, true),
+                &request,
+                40,
+                |transcript, sampling| {
+                    // The best token moves with the position, so that every child has its turn.
+                    let (drafts, logits) = deal(TREE, transcript, sampling);
+                    let turn = |row: &[f32]| {
+                        [
+                            &row[transcript.text_len() % 3..],
+                            &row[..transcript.text_len() % 3],
+                        ]
+                        .concat()
+                    };
+                    (drafts, logits.chunks(VOCABULARY).flat_map(turn).collect())
+                },
+            )
+        });
+    assert_eq!([step.tokens(), token.tokens()], [rows.tokens(); 2]);
+    assert_eq!(token.accepted, rows.accepted);
     assert_eq!(
         (step.accepted, step.rejections),
         (rows.accepted, rows.rejections)

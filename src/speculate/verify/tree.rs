@@ -1,17 +1,17 @@
-//! How far a tree of greedy drafts stands, at the level `step`.
+//! How far a tree of greedy drafts stands, at the levels `step` and `token`.
 //!
 //! - Output: for the client, the path that stands. The tree's form stays its secret.
 //! - Method: every row is treated as having three children. The best of them meets the greedy
-//!   test, and the row's verdict is which one that is and whether it failed. The client walks down
-//!   by one OT a level, and takes a dummy once the path has ended.
-//! - Cost: three 1-of-V OTs and a greedy test for each row; 14 more flights, and two a level.
+//!   test, and the row's verdict is whether it failed, and if not which one it is. The client walks
+//!   down by one OT a level, and takes a dummy once the path has ended.
+//! - Cost: three 1-of-V OTs and a greedy test for each row; 15 more flights, and two a level.
 
 use super::step::{leads, opened_format, pick, pick_cost, sketches, test_costs, test_rows};
 use super::{Verifier, greedy};
 use crate::Result;
 use crate::mpc::{
-    Any, Choice, Cost, Party, Shares, add_into, is_negative, is_negative_cost, select, select_cost,
-    subtract_from,
+    Any, Choice, Cost, Format, Party, Shares, add_into, is_negative, is_negative_cost, select,
+    select_cost, subtract_from,
 };
 use crate::net::pack::mask;
 use crate::speculate::Judge;
@@ -39,6 +39,16 @@ pub fn last_row(
                 &sketches(any, party, &objections, verifier.vocabulary),
             )
             .await?;
+        // Which child came nearest is no part of a token.
+        let stands = failed.iter().map(|bit| bit ^ u64::from(party.is_client()));
+        let children = Shares {
+            values: children,
+            format: Format {
+                bits: CHILD_BITS,
+                frac: 0,
+            },
+        };
+        let children = select(party, stands.collect(), &children).await?.values;
         let verdicts = failed
             .into_iter()
             .zip(children)
@@ -57,10 +67,12 @@ pub fn costs(verifier: Verifier) -> Vec<Cost> {
     let tests = test_costs(verifier, rows, |rows| {
         greedy::cost(rows * verifier.vocabulary, format)
     });
-    let walk = (0..verifier.layout.shape.depth)
-        .fold(any_objection(verifier).cost(rows), |cost, _| {
-            cost.then(verdict_choice(verifier).cost())
-        });
+    let walk = (0..verifier.layout.shape.depth).fold(
+        any_objection(verifier)
+            .cost(rows)
+            .then(select_cost(rows, CHILD_BITS)),
+        |cost, _| cost.then(verdict_choice(verifier).cost()),
+    );
     [best].into_iter().chain(tests).chain([walk]).collect()
 }
 

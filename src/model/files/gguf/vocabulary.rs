@@ -18,6 +18,15 @@ const MAPPED: [&str; 9] = [
     "add_space_prefix",
 ];
 
+/// llama.cpp ends a text at these, whatever the file says.
+const USUAL_ENDS: [&str; 5] = [
+    "<|im_end|>",
+    "<|end|>",
+    "<end_of_turn>",
+    "<|endoftext|>",
+    "<|end_of_text|>",
+];
+
 /// A file's tokens, and those that begin and end a text.
 pub struct Vocabulary<'a> {
     metadata: &'a Metadata,
@@ -58,6 +67,14 @@ impl<'a> Vocabulary<'a> {
             let id = self.id(role)?.or(spelled.map(|(id, _)| id));
             ends.extend(id.filter(|id| !ends.contains(id)));
         }
+        let usual = (0..)
+            .zip(&self.texts)
+            .filter(|(_, text)| USUAL_ENDS.contains(text));
+        for (id, _) in usual {
+            if !ends.contains(&id) {
+                ends.push(id);
+            }
+        }
         Ok(ends)
     }
 
@@ -79,7 +96,7 @@ impl<'a> Vocabulary<'a> {
                 merges: self.merges()?,
             },
             "llama" => Scheme::SentencePiece {
-                scores: metadata.require("tokenizer.ggml.scores")?,
+                scores: self.scores()?,
                 prefix: match metadata.get("tokenizer.ggml.add_space_prefix")? {
                     Some(false) => SpacePrefix::Never,
                     _ => SpacePrefix::Always,
@@ -129,6 +146,15 @@ impl<'a> Vocabulary<'a> {
             kinds[id as usize] = Kind::Unknown;
         }
         Ok(kinds)
+    }
+
+    /// A file made from `tokenizer.json` gives all tokens one score. Their ids follow the merges.
+    fn scores(&self) -> Result<Vec<f32>> {
+        let scores: Vec<f32> = self.metadata.require("tokenizer.ggml.scores")?;
+        if scores.windows(2).any(|pair| pair[0] != pair[1]) {
+            return Ok(scores);
+        }
+        Ok((0..scores.len()).map(|id| -(id as f32)).collect())
     }
 
     fn splitter(&self) -> Result<Splitter> {

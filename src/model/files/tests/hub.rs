@@ -62,7 +62,7 @@ impl MockHub {
 /// A file of a model of the owner `test`, at the commit that repeats the digit `version`.
 fn file(model: &str, version: u8, name: &str) -> Option<Vec<u8>> {
     Some(match (model, name) {
-        ("tiny" | "early", "config.json") | ("tiny", "tokenizer.json") => b"{}".into(),
+        ("tiny" | "early" | "flaky", "config.json") | ("tiny", "tokenizer.json") => b"{}".into(),
         ("tiny", "generation_config.json") => br#"{"eos_token_id": 5}"#.into(),
         ("tiny", "model.safetensors.index.json") => br#"{"weight_map": {"a": "one"}}"#.into(),
         ("tiny", "one") | ("early", "model.safetensors") => floats("a", [1.0, version.into()]),
@@ -97,9 +97,15 @@ fn answer(mut stream: TcpStream, log: &Mutex<Vec<String>>) {
     let head: Vec<_> = lines.take_while(|line| !line.is_empty()).collect();
     let path = head[0].split(' ').nth(1).unwrap();
     log.lock().push(path.to_owned());
-    let (version, body) = route(path).unwrap_or_default();
+    let (version, mut body) = route(path).unwrap_or_default();
+    // The second request for this model is its first download.
+    let is_denied = path.starts_with("/test/flaky/") && log.lock().len() == 2;
+    if is_denied {
+        body = b"denied".into();
+    }
     let status = match head.contains(&format!("authorization: Bearer {TOKEN}")) {
         false => 401,
+        true if is_denied => 403,
         true if body.is_empty() => 404,
         true => 200,
     };
@@ -148,6 +154,15 @@ fn a_model_out_of_reach_is_bad_input() {
     assert_refused(hub.source("test/tiny", true).map(drop), "HF_HUB_OFFLINE");
     assert!(hub.requests.lock().is_empty());
     assert_refused(hub.source("test/typo", false).map(drop), "check the name");
+}
+
+#[test]
+fn an_error_page_does_not_stay_in_the_cache() {
+    let hub = MockHub::start();
+    let failure = hub.source("test/flaky", false).err().unwrap();
+    assert!(failure.to_string().contains("wrong size"), "{failure}");
+    let config = hub.source("test/flaky", false).unwrap().config().unwrap();
+    assert_eq!(std::fs::read(config).unwrap(), b"{}");
 }
 
 #[test]

@@ -36,6 +36,25 @@ fn sentencepiece_merges_by_score_and_falls_back_on_bytes() {
 }
 
 #[test]
+fn equal_scores_merge_in_the_order_of_the_tokens() {
+    let file = File::llama().with(json!({
+        "tokenizer.ggml.tokens":
+            ["<unk>", "<s>", "</s>", "<0xC3>", "<0xA9>", "▁", "a", "b", "ab", "▁a"],
+        "tokenizer.ggml.scores": vec![-1000.0; 10],
+    }));
+    assert_eq!(encode(file, "ab").unwrap(), [1, 5, 8]);
+}
+
+#[test]
+fn the_end_of_a_chat_turn_is_known_by_its_spelling() {
+    let file = File::llama().with(json!({
+        "tokenizer.ggml.tokens":
+            ["<unk>", "<s>", "</s>", "<|im_end|>", "<0xA9>", "▁", "a", "b", "▁a", "ab"],
+    }));
+    assert_eq!(file.open().unwrap().config()["eos_token_id"], json!([2, 3]));
+}
+
+#[test]
 fn the_file_says_what_goes_around_a_text() {
     let file = File::llama().with(json!({
         "tokenizer.ggml.add_bos_token": false,

@@ -1,0 +1,106 @@
+//! Verification at the level `token`.
+//!
+//! - Input: shares of a row of logits for each draft, and one more; the client's drafts and noise.
+//! - Output: for the client, the drafts that stand and the token after them. The server learns nothing.
+//! - Method: the client adds T times Gumbel noise to its shares, so that a row's greatest is a
+//!   sample at temperature T. Drafts then meet the greedy test. The row after the last that stands
+//!   is taken by OT under a mask, so it stays shared, and only the place of its greatest is opened.
+//! - Cost: that of greedy verification at `step`, and one argmax.
+//! - Precision: exact on noisy logits that are rounded to 2^−9.
+
+use super::Verifier;
+use super::step::{last_row, last_row_costs, opened_format, row_choice};
+use crate::Result;
+use crate::mpc::{
+    Cost, Party, Shares, add_into, argmax, argmax_cost, open_to_client, open_to_client_cost,
+    subtract_from,
+};
+use crate::net::pack::mask;
+use crate::speculate::Judge;
+use crate::speculate::quiet::quietly;
+
+/// At the highest temperature, two noises differ by less than 2^this.
+pub const NOISE_BOUND: u32 = 8;
+/// Adding noise to a row is this many times quicker than sampling from one.
+const NOISE_PACE: usize = 3;
+
+pub fn run(
+    verifier: Verifier,
+    party: &Party,
+    mut logits: Shares,
+    judge: Option<Judge>,
+) -> Result<()> {
+    if let Some(judge) = &judge {
+        let format = logits.format;
+        let rows = logits.values.chunks_mut(verifier.vocabulary).enumerate();
+        // Greedy decoding adds zeros, and the server may not learn that.
+        quietly(
+            1,
+            verifier.rows() * verifier.vocabulary / NOISE_PACE,
+            || {
+                for (row, shares) in rows {
+                    let noise = judge.noise(row, verifier.vocabulary).into_iter();
+                    add_into(
+                        shares,
+                        &noise.map(|noise| format.encode(noise)).collect::<Vec<_>>(),
+                    );
+                }
+            },
+        );
+    }
+    let format = opened_format(verifier);
+    let logits = logits
+        .rescale(party.role(), format.frac)
+        .narrow(format.bits);
+    let row = match verifier.layout.shape.drafts {
+        0 => 0,
+        _ => last_row(verifier, party, &logits, judge.as_ref())?,
+    };
+    let opened = party.run(async {
+        let place = argmax(party, take_row(verifier, party, logits, row).await?).await?;
+        Ok(open_to_client(party, &[place], format.bits).await)
+    })?;
+    let Some(mut judge) = judge else {
+        return Ok(());
+    };
+    // Only a row that has overflowed can give a place beyond the last.
+    let token = (opened[0] & mask(format.bits)).min(verifier.vocabulary as u64 - 1);
+    quietly(1, verifier.vocabulary, || {
+        judge.conclude_with(row, token as u32)
+    })
+}
+
+pub fn costs(verifier: Verifier) -> Vec<Cost> {
+    let (mut costs, take) = match verifier.layout.shape.drafts {
+        0 => Default::default(),
+        _ => (last_row_costs(verifier), row_choice(verifier).cost()),
+    };
+    let bits = opened_format(verifier).bits;
+    costs.push(
+        (take.then(argmax_cost(verifier.vocabulary, bits))).then(open_to_client_cost(1, bits)),
+    );
+    costs
+}
+
+/// Shares of the row that the client names.
+async fn take_row(
+    verifier: Verifier,
+    party: &Party,
+    mut logits: Shares,
+    row: usize,
+) -> Result<Shares> {
+    let (choice, vocabulary) = (row_choice(verifier), verifier.vocabulary);
+    if verifier.layout.shape.drafts == 0 {
+        return Ok(logits);
+    }
+    if party.is_client() {
+        let mut own = logits.rows(row..row + 1, vocabulary);
+        add_into(&mut own.values, &choice.take(party, &[row]).await?);
+        return Ok(own);
+    }
+    let masks = party.secret_words(vocabulary);
+    (logits.values.chunks_mut(vocabulary)).for_each(|row| subtract_from(row, &masks));
+    let rows = std::mem::replace(&mut logits.values, masks.to_vec());
+    choice.offer(party, rows).await?;
+    Ok(logits)
+}
