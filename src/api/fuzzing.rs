@@ -4,20 +4,18 @@ use super::Offer;
 use super::policy::Policy;
 use crate::actors::{Hello, Order};
 use crate::model::dry_run;
+use crate::model::files::Tokenizer;
 use crate::model::plain::{Answers, Query};
 use crate::speculate::forecast::Load;
 use crate::speculate::{Shape, Verifier};
-
-/// Tokenizers are another crate's to parse.
-const TOKENIZER: &str =
-    r#"{"version": "1.0", "model": {"type": "BPE", "vocab": {"a": 0, "b": 1}, "merges": []}}"#;
 
 /// Takes a JSON array of the messages, and returns the flights of the request's first passes if all
 /// are accepted. No input may make it panic.
 pub fn fuzz_control(input: &[u8]) -> Option<u64> {
     let (mut hello, order, queries, answers): (Hello, Order, Vec<Query>, Answers) =
         serde_json::from_slice(input).ok()?;
-    hello.tokenizer = TOKENIZER.into();
+    // Tokenizers are another crate's to parse.
+    hello.tokenizer = Tokenizer::MINIMAL.into();
     let offer = Offer::new(&hello, || Ok(Policy::Fixed(Shape::chain(0)))).ok()?;
     let (circuit, vocabulary) = (&offer.circuit, hello.architecture.vocabulary());
     if (queries.iter()).all(|query| query.is_valid(vocabulary, offer.context)) {

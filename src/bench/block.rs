@@ -12,12 +12,10 @@ use serde_json::{Value, json};
 use super::report::Table;
 use super::{BenchOptions, Link, Report, length};
 use crate::crypto::Prg;
+use crate::model::files::Tokenizer;
 use crate::model::{Architecture, Model, PrivateModel};
 use crate::{Error, Observer, Result};
 
-/// A tokenizer of two tokens, for models whose text does not matter.
-pub const TOKENIZER: &str =
-    r#"{"version": "1.0", "model": {"type": "BPE", "vocab": {"a": 0, "b": 1}, "merges": []}}"#;
 /// So few that the embeddings cost next to nothing.
 const TOKENS: usize = 32;
 /// The draft lengths of the paper's Table 2.
@@ -155,5 +153,8 @@ fn save(
     let views: Vec<_> = views.collect::<Result<_, _>>()?;
     safetensors::serialize_to_file(views, None, &folder.join("model.safetensors"))?;
     std::fs::write(folder.join("config.json"), config.to_string())?;
-    Ok(std::fs::write(folder.join("tokenizer.json"), TOKENIZER)?)
+    Ok(std::fs::write(
+        folder.join("tokenizer.json"),
+        Tokenizer::MINIMAL,
+    )?)
 }

@@ -4,7 +4,7 @@ use super::acceptance::Texts;
 use super::naive::Naive;
 use super::pair::{self, Taken};
 use super::report::Table;
-use super::{Link, Report, block};
+use super::{Link, Report};
 use crate::crypto::Prg;
 use crate::model::files::Tokenizer;
 use crate::model::logit_format;
@@ -178,7 +178,7 @@ impl Step {
             let mut transcript = Transcript::new(
                 &self.request,
                 vec![0],
-                Tokenizer::from_json(block::TOKENIZER)?,
+                Tokenizer::from_json(Tokenizer::MINIMAL)?,
                 usize::MAX,
                 Vec::new(),
             );

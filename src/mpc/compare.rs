@@ -185,7 +185,7 @@ fn carry_table(own: u64, width: u32) -> u128 {
 #[cfg(test)]
 mod tests {
     use super::super::Format;
-    use super::super::testing::{Shared, open_bits, run};
+    use super::super::testing::{Shared, assert_uniform, open_bits, run};
     use super::*;
 
     #[test]
@@ -205,5 +205,13 @@ mod tests {
                 "{bits}"
             );
         }
+    }
+
+    #[test]
+    fn neither_share_of_a_sign_depends_on_the_inputs() {
+        let shares = run(is_negative_cost(1000, 18), async |party| {
+            is_negative(party, &[5; 1000], 18).await
+        });
+        shares.iter().for_each(|own| assert_uniform(own, 1));
     }
 }

@@ -16,8 +16,10 @@ use crate::Result;
 
 /// Fractional bits of x relative to the least root mean square in range, which has headroom.
 const ROW_PRECISION: i32 = 12;
-/// The same for the squares, whose errors average out over a row.
+/// The same for the squares, whose errors average out over a row of 2^[`WIDE`] elements.
 const SQUARE_PRECISION: i32 = 6;
+/// Narrower rows get a bit more for every two octaves.
+const WIDE: u32 = 9;
 
 /// A norm for rows of a known range.
 pub struct Norm {
@@ -46,7 +48,7 @@ impl Norm {
         };
         let (rows, squared) = (
             format(ROW_PRECISION + finer as i32),
-            format(SQUARE_PRECISION),
+            format(SQUARE_PRECISION + WIDE.saturating_sub(width.ilog2()).div_ceil(2) as i32),
         );
         // A normalised row has length √width, which bounds its elements.
         let output = Format::bounded(width.ilog2() / 2 + 1, ACTIVATION_FRAC + finer);
@@ -140,6 +142,23 @@ mod tests {
             let expected: Vec<f64> = row.iter().map(|x| x / size).collect();
             assert_close(&y[1..], &expected[1..], 1e-3);
             assert_close(&y[..1], &expected[..1], 1e-2);
+        }
+    }
+
+    #[test]
+    fn narrow_rows_get_their_length_as_precisely_as_wide_ones() {
+        for width in [16, 64, 768] {
+            let input = Format::bounded(4, 16);
+            let plan = Norm::new(width, 0.0, input, 4, -4..4, 0);
+            let x = Shared::new(&uniform(100 * width, -2.0..2.0), input);
+            let y = Shared(run(plan.cost(100), async |party| {
+                plan.run(party, &x.of(party)).await
+            }))
+            .open();
+            let miss =
+                |row: &[f64]| (row.iter().map(|y| y * y).sum::<f64>() / width as f64).sqrt() - 1.0;
+            let spread = (y.chunks(width).map(|row| miss(row).powi(2)).sum::<f64>() / 100.0).sqrt();
+            assert!(spread < 1.5e-4, "{width}: {spread}");
         }
     }
 }

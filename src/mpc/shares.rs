@@ -165,3 +165,15 @@ pub fn subtract_from(sums: &mut [u64], terms: &[u64]) {
         .zip(terms)
         .for_each(|(sum, term)| *sum = sum.wrapping_sub(*term));
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn numbers_are_encoded_to_the_nearest_unit() {
+        let format = Format { bits: 8, frac: 2 };
+        let kept = [0.2, -0.2, 0.1, -0.1, 31.7, -32.0].map(|x| format.decode(format.encode(x)));
+        assert_eq!(kept, [0.25, -0.25, 0.0, 0.0, 31.75, -32.0]);
+    }
+}

@@ -116,6 +116,20 @@ pub fn uniform(count: usize, range: Range<f64>) -> Vec<f64> {
         .collect()
 }
 
+/// Each of the low `bits` bits is set in half of `words`, to six standard deviations.
+#[track_caller]
+pub fn assert_uniform(words: &[u64], bits: u32) {
+    let count = words.len() as f64;
+    assert!(count >= 100.0);
+    for bit in 0..bits {
+        let set = words.iter().filter(|&word| word >> bit & 1 == 1).count() as f64;
+        assert!(
+            (set - count / 2.0).abs() < 3.0 * count.sqrt(),
+            "bit {bit}: {set} of {count}"
+        );
+    }
+}
+
 #[track_caller]
 pub fn assert_close(actual: &[f64], expected: &[f64], tolerance: f64) {
     assert_eq!(actual.len(), expected.len());

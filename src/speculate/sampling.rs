@@ -217,6 +217,26 @@ mod tests {
     }
 
     #[test]
+    fn the_greatest_perturbed_score_is_the_final_draw() {
+        let weights = [0.1, 0.4, 0.2, 0.3];
+        for temperature in [0.3, 2.0] {
+            let request = Request {
+                temperature,
+                seed: Some(1),
+                ..Request::default()
+            };
+            let sampling = Sampling::new(&request).unwrap();
+            for position in 0..100 {
+                let scores = sampling.perturbed(&weights, position).into_iter();
+                assert_eq!(
+                    argmax(scores.map(f64::from)) as u32,
+                    sampling.draw(&weights, position, Purpose::Final)
+                );
+            }
+        }
+    }
+
+    #[test]
     fn logprobs_are_normalised_and_best_first() {
         let logits = [0.1f32, 0.4, 0.2, 0.3].map(|p| p.ln() + 50.0);
         let Logprobs { chosen, top } = logprobs(&logits, 0, 2);

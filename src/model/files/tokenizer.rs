@@ -16,6 +16,10 @@ pub struct Tokenizer {
 }
 
 impl Tokenizer {
+    /// The JSON of a tokenizer of two tokens, for models whose text does not matter.
+    pub const MINIMAL: &str =
+        r#"{"version": "1.0", "model": {"type": "BPE", "vocab": {"a": 0, "b": 1}, "merges": []}}"#;
+
     /// Parses the contents of a `tokenizer.json`, which may come from the peer.
     pub fn from_json(json: &str) -> Result<Tokenizer> {
         let parse = || {

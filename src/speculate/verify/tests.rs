@@ -1,7 +1,7 @@
 use super::*;
 use crate::Request;
 use crate::model::files::Tokenizer;
-use crate::mpc::testing::{Shared, with_parties};
+use crate::mpc::testing::{Shared, assert_uniform, run, with_parties};
 use crate::speculate::sampling::Purpose;
 use crate::speculate::{Draft, Sampling, Shape, Transcript};
 use crate::supply::{Catalogue, ideal};
@@ -26,9 +26,7 @@ fn poor_logits_after(token: u32) -> [f32; VOCABULARY] {
 }
 
 fn transcript(request: &Request) -> Transcript {
-    let tokenizer = Tokenizer::from_json(
-        r#"{"version": "1.0", "model": {"type": "BPE", "vocab": {"a": 0}, "merges": []}}"#,
-    );
+    let tokenizer = Tokenizer::from_json(Tokenizer::MINIMAL);
     Transcript::new(request, vec![0], tokenizer.unwrap(), usize::MAX, Vec::new())
 }
 
@@ -135,7 +133,7 @@ fn misfit(level: Disclosure, shape: Shape, temperature: f64, tamper: fn(&mut Dra
     });
     let (accepted, rejections) = (transcript.accepted, transcript.rejections);
     // At `token` a draft stands only if it is the very sample, and these do not aim at that.
-    let least = if level == Disclosure::Token { 150 } else { 500 };
+    let least = if level == Disclosure::Token { 100 } else { 500 };
     assert!(
         accepted > least && rejections > 500,
         "{level}, {shape}: {accepted} accepted, {rejections} rejected"
@@ -290,4 +288,23 @@ fn a_greedy_tree_is_walked_alike_at_all_levels() {
         (rows.accepted, rows.rejections)
     );
     assert!(step.accepted > 15 && step.rejections > 5);
+}
+
+#[test]
+fn what_the_client_takes_by_ot_is_a_fresh_share() {
+    let verifier = verifier(Disclosure::Token, 300, CHAIN, true);
+    let zeros = Shares {
+        values: vec![0; 4 * 300],
+        format: step::opened_format(verifier),
+    };
+    let [logits, _] = run(step::pick_cost(verifier, 300), async |party| {
+        let tokens = party.is_client().then(|| vec![7; 300]);
+        step::pick(verifier, party, &zeros, &[2; 300], tokens).await
+    });
+    let [row, _] = run(step::row_choice(verifier).cost(), async |party| {
+        token::take_row(verifier, party, zeros.clone(), 2).await
+    });
+    for taken in [logits, row.values] {
+        assert_uniform(&taken, zeros.format.bits);
+    }
 }

@@ -83,7 +83,7 @@ pub fn costs(verifier: Verifier) -> Vec<Cost> {
 }
 
 /// Shares of the row that the client names.
-async fn take_row(
+pub async fn take_row(
     verifier: Verifier,
     party: &Party,
     mut logits: Shares,

@@ -159,9 +159,10 @@ impl<'a> Vocabulary<'a> {
 
     fn splitter(&self) -> Result<Splitter> {
         // Early files of Llama 3 name none, and GPT-2's would quietly give them wrong tokens.
+        // Nor is llama.cpp's "default" that of GPT-2: it also splits at punctuation and digits.
         let name = (self.metadata.get("tokenizer.ggml.pre")?).unwrap_or("unnamed");
         match name {
-            "default" | "gpt-2" => Ok(Splitter::Gpt2),
+            "gpt-2" => Ok(Splitter::Gpt2),
             "llama-bpe" | "llama3" | "llama-v3" => Ok(Splitter::Llama3),
             "smollm" => Ok(Splitter::SmolLm),
             "tekken" => Ok(Splitter::Tekken),

@@ -116,6 +116,7 @@ fn a_tokenizer_that_would_give_other_tokens_is_refused() {
     }
     for (key, value, words) in [
         ("pre", json!("qwen2"), "pre-tokenizer \"qwen2\""),
+        ("pre", json!("default"), "pre-tokenizer \"default\""),
         ("pre", Value::Null, "pre-tokenizer \"unnamed\""),
         ("merges", json!(["11"]), "not two tokens"),
         ("merges", json!(["x y"]), "merge 0 is not among"),
