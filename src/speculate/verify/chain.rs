@@ -19,17 +19,23 @@ pub fn last_row(
     logits: &Shares,
     judge: Option<&Judge>,
 ) -> Result<usize> {
-    let (drafts, any) = (verifier.layout.shape.drafts, any_objection(verifier));
     let test = async |rows| object(verifier, party, logits, rows, judge).await;
-    let objections = test_rows(verifier, party, drafts, test)?;
-    let mut so_far = sketches(any, party, &objections, objections.len() / drafts);
+    let objections = test_rows(verifier, party, verifier.layout.shape.drafts, test)?;
+    let rejected = party.run(rejected_so_far(verifier, party, &objections))?;
+    Ok(rejected.iter().take_while(|&&rejected| !rejected).count())
+}
+
+/// For the client, whether each draft or one before it has an objection.
+pub async fn rejected_so_far(
+    verifier: Verifier,
+    party: &Party,
+    objections: &[u64],
+) -> Result<Vec<bool>> {
+    let (drafts, any) = (verifier.layout.shape.drafts, any_objection(verifier));
+    let mut so_far = sketches(any, party, objections, objections.len() / drafts);
     (1..drafts).for_each(|draft| so_far[draft] ^= so_far[draft - 1]);
-    let rejected =
-        party.run(async { Ok(open_to_client(party, &any.run(party, &so_far).await?, 1).await) })?;
-    Ok(rejected
-        .iter()
-        .take_while(|&&rejected| rejected & 1 == 0)
-        .count())
+    let opened = open_to_client(party, &any.run(party, &so_far).await?, 1).await;
+    Ok(opened.iter().map(|bit| bit & 1 == 1).collect())
 }
 
 pub fn costs(verifier: Verifier) -> Vec<Cost> {

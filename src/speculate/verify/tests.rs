@@ -247,8 +247,46 @@ fn the_sampled_test_finds_p_to_a_part_in_a_thousand() {
 }
 
 #[test]
+fn one_likelier_token_rejects_a_draft_however_far_it_leads() {
+    for lead in 1..=120 {
+        let logits = [-60.0, lead as f32 - 60.0, -63.0];
+        assert!(!stands(&logits, 1.0, 0.5), "{lead}");
+    }
+}
+
+#[test]
+fn a_token_is_drawn_with_the_noise_that_the_drafter_aims_at() {
+    let request = Request {
+        temperature: 1.0,
+        seed: Some(2),
+        max_tokens: usize::MAX,
+        ..Request::default()
+    };
+    let [step, token] = [Disclosure::Step, Disclosure::Token].map(|level| {
+        let verifier = verifier(level, VOCABULARY, Shape::chain(0), false);
+        verify(verifier, &request, 40, |_, _| {
+            (Vec::new(), logits_after(0).into())
+        })
+    });
+    assert_eq!(step.tokens(), token.tokens());
+}
+
+#[test]
+fn nothing_is_opened_about_drafts_after_the_first_that_fails() {
+    let verifier = verifier(Disclosure::Step, 300, CHAIN, true);
+    let cost = chain::costs(verifier).pop().unwrap();
+    let [rejected, _] = run(cost, async |party| {
+        let mut objections = vec![0; 3 * 300];
+        objections[300 + 7] = u64::from(party.is_client());
+        chain::rejected_so_far(verifier, party, &objections).await
+    });
+    assert_eq!(rejected, [false, true, true]);
+}
+
+#[test]
 fn the_greedy_test_sees_one_greater_logit_among_many() {
-    for (rival, expected) in [(5.01, false), (4.99, true), (63.0, false), (-63.0, true)] {
+    let least = 5.0 + (-(greedy::FRAC as f32)).exp2();
+    for (rival, expected) in [(least, false), (5.0, true), (63.0, false), (-63.0, true)] {
         let mut logits = vec![-60.0; 3000];
         (logits[0], logits[2999]) = (5.0, rival);
         assert_eq!(stands(&logits, 0.0, 0.5), expected, "{rival}");
