@@ -36,7 +36,11 @@ pub fn collect(
             return Ok(collection);
         }
         let missing: Vec<Query> = wave.iter().filter(|one| !shelf.has(one)).cloned().collect();
-        collection.new_tokens += ask(&missing, teacher, shelf, observer)?;
+        let stage = match collection.queries.is_empty() {
+            true => "collecting answers",
+            false => "collecting more, as some answers were short",
+        };
+        collection.new_tokens += ask(stage, &missing, teacher, shelf, observer)?;
         for query in wave {
             let tokens = count_tokens(&shelf.get(&query)?.answers);
             collection.queries.push((query, tokens));
@@ -55,6 +59,7 @@ impl Collection {
 
 /// Stores each batch as it comes, and returns the tokens of all.
 fn ask(
+    stage: &'static str,
     mut queries: &[Query],
     teacher: &mut Teacher,
     shelf: &Shelf,
@@ -67,7 +72,7 @@ fn ask(
         let before = total - cost(queries);
         let report = |tokens| {
             observer(Progress::Align {
-                stage: "collecting answers",
+                stage,
                 done: before + tokens,
                 total,
             })
