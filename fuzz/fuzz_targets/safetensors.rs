@@ -5,21 +5,12 @@
 
 #[path = "../../src/error.rs"]
 mod error;
+#[path = "../../src/model/files/faults.rs"]
+mod faults;
 #[path = "../../src/model/files/shard.rs"]
 mod shard;
 
-use std::fmt::Display;
-use std::path::Path;
-
 use error::{Error, Result};
-
-const FETCH_AGAIN: &str = "";
-
-fn damaged(_: &Path, cause: impl Display) -> Error {
-    Error::Input(cause.to_string())
-}
-
-use damaged as unreadable;
 
 libfuzzer_sys::fuzz_target!(|input: &[u8]| {
     check(input);

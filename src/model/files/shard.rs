@@ -8,7 +8,7 @@ use half::{bf16, f16};
 use safetensors::Dtype;
 use safetensors::tensor::{Metadata, TensorInfo};
 
-use super::{FETCH_AGAIN, check_finite, check_shape, cut_short, damaged, unreadable};
+use super::faults::{FETCH_AGAIN, check_finite, check_shape, cut_short, damaged, unreadable};
 use crate::{Error, Result};
 
 /// The file begins with its header's length, in this many bytes.

@@ -7,7 +7,7 @@ use std::path::{Path, PathBuf};
 use serde_json::{Map, Value};
 
 use super::metadata::{Metadata, decimal};
-use crate::model::files::{FETCH_AGAIN, cut_short, damaged, unreadable};
+use crate::model::files::faults::{FETCH_AGAIN, cut_short, damaged, unreadable};
 use crate::{Error, Result};
 
 /// Ten times the header of Llama 3. In a large file, the size alone would bound too little.

@@ -7,7 +7,7 @@ use std::path::{Path, PathBuf};
 use candle_core::quantized::GgmlDType;
 
 use super::header::{Entry, Header};
-use crate::model::files::{check_finite, check_shape, cut_short, damaged, unreadable};
+use crate::model::files::faults::{check_finite, check_shape, cut_short, damaged, unreadable};
 use crate::{Error, Result};
 
 /// Values converted at once, so that a tensor is never in memory twice. Whole blocks of any type.
