@@ -1,5 +1,5 @@
 //! Holds a secure model to float32 on every reference case and on awkward texts, and prints how far
-//! it strays. A model takes up to a quarter of an hour, so the tests run only a part of this.
+//! it strays. A model takes up to 20 minutes, so the tests run only a part of this.
 //!
 //! The argument is `gpt2`, which is the default, `flan-t5`, or the name or file of SmolLM2-135M-Instruct.
 
