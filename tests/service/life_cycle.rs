@@ -110,6 +110,8 @@ fn a_request_that_outlasts_the_drain_moves_to_another_server() {
 fn a_sampled_text_with_a_held_back_stop_string_goes_on_unchanged() {
     let mut service = Service::start("--disclosure rows");
     service.options.reconnects = 1;
+    // A fault within a step moves the later steps. That can change a chain's seeded text, but not a tree's.
+    service.options.draft_length = "4/2".parse().unwrap();
     let mut request = request(PROMPT, 24);
     (request.temperature, request.seed, request.logprobs) = (1.0, Some(7), Some(2));
     // Every letter may begin one, so some text is always held back.
