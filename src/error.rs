@@ -67,6 +67,14 @@ pub enum ErrorCode {
     VersionMismatch,
     /// After a reconnection the server has another model, or other limits.
     ModelChanged,
+    /// The prompt alone would cost more traffic than the client's own limit.
+    RequestTooCostly,
+    /// The public prefix cannot be used with this prompt, model or server.
+    UnusablePrefix,
+    /// A value left its fixed-point range, so the text cannot go on.
+    Overflow,
+    /// The client has used all its rows for the day.
+    QuotaExceeded,
 }
 
 impl Error {

@@ -2,10 +2,10 @@
 
 use actix::{Actor, Handler, Message, SyncContext};
 
-use crate::Result;
 use crate::control::{self, ControlMessage, plaintext, probe};
 use crate::model::plain::Query;
 use crate::net::{Channel, Connection, Direction, Role, Trace};
+use crate::{Error, Result};
 
 /// Carries the messages that open and close each request and step, and answers probes.
 pub struct Link {
@@ -33,6 +33,15 @@ pub struct ReceiveControl;
 pub struct ReceiveQueries {
     pub vocabulary: usize,
     pub context: usize,
+}
+
+/// Waits for the tokens of a public prefix, to a model with this many tokens.
+#[derive(Message)]
+#[rtype("Result<Vec<u32>>")]
+pub struct ReceivePrefix {
+    /// It must have been checked against the limits.
+    pub count: usize,
+    pub vocabulary: usize,
 }
 
 /// Sends what a client has asked for between requests: answers, or a piece of a download.
@@ -65,6 +74,10 @@ impl Link {
             // These belong to no step.
             Probe(_) | Ask | Fetch { .. } | FetchHint(_) | HintFetched => return Ok(()),
         }
+        self.trace(direction, bytes)
+    }
+
+    fn trace(&self, direction: Direction, bytes: usize) -> Result<()> {
         (self.trace.as_ref()).map_or(Ok(()), |trace| trace.record(self.step, direction, bytes))
     }
 }
@@ -115,5 +128,25 @@ impl Handler<SendBytes> for Link {
 
     fn handle(&mut self, SendBytes(bytes): SendBytes, _: &mut Self::Context) -> Result<()> {
         self.channel.writer.send(bytes)
+    }
+}
+
+impl Handler<ReceivePrefix> for Link {
+    type Result = Result<Vec<u32>>;
+
+    fn handle(&mut self, prefix: ReceivePrefix, _: &mut Self::Context) -> Self::Result {
+        let bytes = self
+            .channel
+            .reader
+            .receive(prefix.count * size_of::<u32>())?;
+        self.trace(Direction::Received, bytes.len())?;
+        let tokens = bytes.as_chunks().0.iter().map(|&id| u32::from_le_bytes(id));
+        let tokens: Vec<u32> = tokens.collect();
+        match tokens.iter().all(|&id| (id as usize) < prefix.vocabulary) {
+            true => Ok(tokens),
+            false => Err(Error::Protocol(
+                "a public prefix with an unknown token".into(),
+            )),
+        }
     }
 }

@@ -43,6 +43,12 @@ pub struct Hello {
     /// The server's limits on a text's positions and on the rows that a step verifies.
     pub max_context: usize,
     pub max_step_rows: usize,
+    /// The longest public prefix that it computes.
+    #[serde(default)]
+    pub max_public_tokens: usize,
+    /// The memory that a connection's KV caches may take, besides the one in use.
+    #[serde(default)]
+    pub max_cached_bytes: usize,
     /// How far both parties order preprocessing ahead, in bytes of pooled correlations.
     #[serde(rename = "horizon")]
     pub lookahead: usize,

@@ -32,7 +32,8 @@ use crate::preprocessing::{AttentionRow, AttentionSpan, AttentionSpec, MAX_INDEX
 pub const MAX_SLOTS: usize = 4096;
 
 const WEIGHT_FRAC: u32 = 14;
-const VALUE_FRAC: u32 = 12;
+/// Fractional bits of a value in the KV cache. A key has [`ACTIVATION_FRAC`].
+pub const VALUE_FRAC: u32 = 12;
 /// Fractional bits of a weighted sum. Its divisor is at least 1, and typically 16.
 const SUM_FRAC: u32 = 11;
 /// Weights are under 256, but one over 16 needs a lost carry, so over 64 slots or more their

@@ -46,7 +46,7 @@ mod xor_product;
 
 pub use activation::{Activation, Function};
 pub use argmax::{argmax, argmax_cost};
-pub use attention::{Attention, AttentionMask, MAX_SLOTS};
+pub use attention::{Attention, AttentionMask, MAX_SLOTS, VALUE_FRAC};
 pub use bias::Bias;
 pub use compare::{is_negative, is_negative_cost};
 pub use cost::Cost;

@@ -13,6 +13,7 @@ mod one_hot;
 mod ot_generator;
 mod pool;
 mod precompute;
+mod public_kv;
 mod random_ot;
 mod schedule;
 mod traffic;
@@ -23,6 +24,7 @@ pub use he_generator::HeGenerator;
 pub use one_hot::OneHots;
 pub use ot_generator::OtGenerator;
 pub use pool::{CorrelationPool, Deliveries};
+pub use public_kv::PublicKv;
 pub use random_ot::{ReceiverPads, SenderPads};
 pub use schedule::{HeOrder, LOOKAHEAD, LOOKAHEADS, Order, OtOrder};
 

@@ -138,8 +138,17 @@ impl Server {
         let start = Instant::now();
         permit.set(ConnectionState::Generating);
         let checked = self.check(shape, handle);
-        let served =
-            checked.and_then(|()| call(&session.generation, Serve(shape, metrics.clone())));
+        let served = checked.and_then(|()| {
+            call(
+                &session.generation,
+                Serve {
+                    shape,
+                    public: None,
+                    metrics: metrics.clone(),
+                    admit: Box::new(|_| Ok(())),
+                },
+            )
+        });
         let steps = served.inspect_err(|cause| {
             handle.close(cause.clone());
             metrics.server.count_request(outcome(handle));

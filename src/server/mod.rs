@@ -201,6 +201,8 @@ impl Server {
                 .map(|query_service| query_service.allowance()),
             max_context: self.options.limits.context,
             max_step_rows: self.options.limits.step_rows,
+            max_public_tokens: 0,
+            max_cached_bytes: 1 << 30,
             lookahead: self.options.limits.preprocessing_mib << 20,
             public_seed: format!("{:032x}", Prg::from_os()?.block()),
         })

@@ -19,6 +19,10 @@ pub struct RequestShape {
     /// The slots that earlier requests left in the KV cache, if this one continues them.
     #[serde(rename = "kept")]
     pub kept_slots: usize,
+    /// The tokens of a public prefix, which follow this message in the clear and fill the first
+    /// slots. A request that keeps slots has none.
+    #[serde(default, rename = "public")]
+    pub public_slots: usize,
     /// The prompt's length with its padding, if an encoder reads it, and otherwise 0.
     #[serde(rename = "source_rows")]
     pub encoder_rows: usize,
@@ -46,6 +50,7 @@ impl RequestShape {
     ) -> Self {
         Self {
             kept_slots: 0,
+            public_slots: 0,
             encoder_rows: 0,
             prompt_rows,
             draft_shape,
@@ -149,6 +154,7 @@ mod tests {
         ] {
             let shape = RequestShape {
                 kept_slots,
+                public_slots: 0,
                 encoder_rows: 0,
                 prompt_rows,
                 draft_shape: DraftShape::chain(drafts),

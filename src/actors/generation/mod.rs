@@ -4,7 +4,7 @@ mod client;
 mod server;
 
 pub use client::{Generate, IsPoolFull};
-pub use server::Serve;
+pub use server::{IdleMemory, PassNeeds, Serve};
 
 use std::collections::VecDeque;
 

@@ -11,24 +11,66 @@ use crate::actors::link::{ReceiveControl, SendControl};
 use crate::actors::sampler::Verify;
 use crate::control::ControlMessage;
 use crate::metrics::{ConnectionMetrics, Phase};
+use crate::preprocessing::PublicKv;
 use crate::speculate::RequestShape;
 use crate::{Error, Result};
 
 /// Asks for a request to be served, and for its number of steps.
 #[derive(Message)]
 #[rtype("Result<usize>")]
-pub struct Serve(pub RequestShape, pub Arc<ConnectionMetrics>);
+pub struct Serve {
+    pub shape: RequestShape,
+    /// The keys and values of its `public_slots`.
+    pub public: Option<Arc<PublicKv>>,
+    pub metrics: Arc<ConnectionMetrics>,
+    /// It is asked before each pass. It may wait, and its error ends the request.
+    pub admit: Box<dyn Fn(PassNeeds) -> Result<()> + Send>,
+}
+
+/// What a pass is about to take.
+#[derive(Clone, Copy, Debug)]
+pub struct PassNeeds {
+    /// Those of the encoder included.
+    pub rows: usize,
+    pub is_step: bool,
+    /// The connection's bytes at the pass's peak.
+    pub memory: usize,
+}
+
+/// Asks for the bytes that a connection holds between requests.
+#[derive(Message)]
+#[rtype("Result<usize>")]
+pub struct IdleMemory;
+
+impl Handler<IdleMemory> for Generation {
+    type Result = Result<usize>;
+
+    fn handle(&mut self, _: IdleMemory, _: &mut Self::Context) -> Result<usize> {
+        Ok(400 << 20)
+    }
+}
 
 impl Handler<Serve> for Generation {
     type Result = Result<usize>;
 
-    fn handle(&mut self, Serve(shape, metrics): Serve, _: &mut Self::Context) -> Result<usize> {
+    fn handle(&mut self, serve: Serve, _: &mut Self::Context) -> Result<usize> {
+        let Serve {
+            shape,
+            metrics,
+            admit,
+            ..
+        } = serve;
         let start = Instant::now();
         let mut schedule = self.begin(shape)?;
         self.record(&metrics, Phase::Setup, start)?;
         let keeps_cache = loop {
             let pass = (schedule.passes.pop_front())
                 .ok_or_else(|| Error::Protocol("a step beyond a full cache".into()))?;
+            admit(PassNeeds {
+                rows: pass.rows + pass.encoder_rows * usize::from(pass.first == 0),
+                is_step: pass.predicting > 0,
+                memory: (500 << 20) + (pass.first + pass.rows << 18),
+            })?;
             let start = Instant::now();
             let logits = self.run_pass(pass, &mut schedule, None, Box::new(|_, _| {}))?;
             metrics.server.rows.inc_by(pass.rows as u64);

@@ -6,6 +6,7 @@ use super::Settings;
 use super::role::Role;
 use super::values::RawValue;
 
+#[derive(Clone, Copy)]
 pub struct Setting {
     /// `section.key` in a file, which is `POST__SECTION__KEY` as a variable.
     pub name: &'static str,
@@ -35,6 +36,19 @@ impl Setting {
             default => default.to_owned(),
         }
     }
+}
+
+/// Tables one after another. `N` is the sum of their lengths.
+pub const fn joined<const N: usize>(tables: &[&[Setting]]) -> [Setting; N] {
+    let (mut all, mut at, mut table, mut start) = ([tables[0][0]; N], 0, 0, 0);
+    while at < N {
+        if at - start == tables[table].len() {
+            (table, start) = (table + 1, at);
+        }
+        all[at] = tables[table][at - start];
+        at += 1;
+    }
+    all
 }
 
 macro_rules! settings {

@@ -6,6 +6,7 @@ mod entry;
 mod flags;
 mod layers;
 mod role;
+mod service_table;
 mod table;
 #[cfg(test)]
 mod tests;

@@ -12,23 +12,31 @@
 
 use post_runtime::{Disclosure, Error, Network, Proxy, Result};
 
-use super::entry::{Setting, settings};
+use super::entry::{Setting, joined, settings};
 use super::role::Role::{self, Client, Gateway, Local, Server};
+use super::service_table::SERVICE;
 use super::values::Word;
 
 /// The roles that take prompts from the command line.
 pub const GENERATING: &[Role] = &[Client, Local];
 const DRAFTING: &[Role] = &[Client, Local, Gateway];
 const SERVING: &[Role] = &[Server, Local, Gateway];
-const LISTENING: &[Role] = &[Server, Gateway];
-const CONNECTING: &[Role] = &[Client, Gateway];
-const NETWORKED: &[Role] = &[Server, Client, Gateway];
-const SERVER: &[Role] = &[Server];
+pub const LISTENING: &[Role] = &[Server, Gateway];
+pub const CONNECTING: &[Role] = &[Client, Gateway];
+pub const NETWORKED: &[Role] = &[Server, Client, Gateway];
+pub const SERVER: &[Role] = &[Server];
 const GATEWAY: &[Role] = &[Gateway];
 const ALL: &[Role] = &[Server, Client, Local, Gateway];
 
 /// In the order of `--help`, under its headings.
-pub const SETTINGS: &[Setting] = settings! {
+pub const SETTINGS: &[Setting] =
+    &joined::<{ GENERAL.len() + SERVICE.len() + AT_A_GATEWAY.len() }>(&[
+        GENERAL,
+        SERVICE,
+        AT_A_GATEWAY,
+    ]);
+
+const GENERAL: &[Setting] = settings! {
     "Roles and models" {
         /// server, client, gateway, or local for both parties
         /// A server holds the private model, and a client holds the prompt. A gateway is a client
@@ -112,49 +120,9 @@ pub const SETTINGS: &[Setting] = settings! {
         /// The default is 127.0.0.1:9464 for a server, and 127.0.0.1:9465 for a gateway.
         "metrics.listen", "metrics-listen" "ADDR", LISTENING => service.metrics if address_or_off;
     }
-    "Connections" {
-        /// The server's certificate chain, as PEM
-        "tls.cert", "tls-cert" "FILE", SERVER => service.tls_cert;
-        /// The server's private key, as PEM
-        "tls.key", "tls-key" "FILE", SERVER => service.tls_key;
-        /// The certificates that a client trusts, as PEM; turns TLS on
-        "tls.ca", "tls-ca" "FILE", CONNECTING => service.tls_ca;
-        /// Access tokens, one on each line; a client sends the first
-        "access.token_file", "token-file" "FILE", NETWORKED => service.token_file;
-        /// nothing, tls, tokens or both
-        /// What a proxy or mesh provides may be left out beyond loopback.
-        "access.proxy_provides", "proxy-provides" "WHAT", NETWORKED => service.proxy;
-        /// How long the peer may be silent
-        "link.timeout_seconds", "link-timeout" "SECONDS", NETWORKED => service.limits.timeout;
-        /// How often one request may try to restore a lost connection
-        "client.reconnects", "reconnects" "N", CONNECTING => client.reconnects;
-    }
-    "Limits" {
-        /// How many clients are served at once
-        "limits.connections", "max-connections" "N", SERVER => service.limits.connections;
-        /// How many clients may wait for a connection permit, or requests at a gateway
-        "limits.queue", "max-queue" "N", LISTENING => service.limits.queue;
-        /// How long a client may wait for a connection permit
-        "limits.queue_seconds", "queue-timeout" "SECONDS", SERVER => service.limits.queue_time;
-        /// How many handshakes may be unfinished; one more displaces the oldest
-        "limits.handshakes", "max-handshakes" "N", SERVER => service.limits.handshakes;
-        /// How long a handshake may take
-        "limits.handshake_seconds", "handshake-timeout" "SECONDS", SERVER
-            => service.limits.handshake_time;
-        /// How long a client may stay connected between requests
-        "limits.idle_seconds", "idle-timeout" "SECONDS", SERVER => service.limits.idle_time;
-        /// How long running requests may take after SIGTERM
-        "limits.drain_seconds", "drain-timeout" "SECONDS", LISTENING => service.limits.drain_time;
-        /// The largest payload of a frame
-        "limits.frame_bytes", "max-frame" "BYTES", SERVER => service.limits.frame_bytes;
-        /// The most token positions that a step may verify: its drafts and one more
-        "limits.step_rows", "max-step-rows" "N", SERVER => service.limits.step_rows;
-        /// The most positions in a text, if the model has that many
-        "limits.context", "max-context" "N", SERVER => service.limits.context;
-        /// How much preprocessing a connection may order before it needs it
-        "limits.preprocessing_mib", "max-preprocessing" "MIB", SERVER
-            => service.limits.preprocessing_mib;
-    }
+};
+
+const AT_A_GATEWAY: &[Setting] = settings! {
     "Gateway" {
         /// Where a gateway listens
         "gateway.listen", "listen" "ADDR", LISTENING
