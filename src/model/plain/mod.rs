@@ -13,7 +13,7 @@ pub use super::loader::Parameters;
 pub use answer::{QueryOutput, stable_hash};
 pub use fused::with_values;
 pub use pass::PlainKvCache;
-pub(super) use pass::PlainPass;
+pub(super) use pass::{PlainPass, activate, rope};
 pub use query::{Answers, Position, Query, count_tokens};
 pub use rank::{likeliest, top};
 pub use vector::{add_scaled, dot, softmax_in_place, sum};

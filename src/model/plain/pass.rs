@@ -13,7 +13,7 @@ use crate::Result;
 use crate::model::PassInputs;
 use crate::model::graph::ops::Ops;
 use crate::model::graph::positions::cos_sin;
-use crate::model::graph::{AttentionKind, Graph, LinearInput, StackId};
+use crate::model::graph::{ActivationNode, AttentionKind, Graph, LinearInput, StackId};
 use crate::model::slots::StackInputs;
 use crate::mpc::Function;
 
@@ -226,13 +226,7 @@ impl Ops for PlainPass<'_> {
     }
 
     fn rope(&mut self, x: &Tensor, layer: usize) -> Result<Tensor> {
-        let node = self.graph.attention[layer];
-        let rope = ApplyRope {
-            cos_sin: cos_sin(self.rows().own_positions(), &self.graph.rope_frequencies),
-            head_dim: node.head_dim,
-            qk_width: node.q_width() + node.kv_width(),
-        };
-        Ok(rope.apply(x)?)
+        rope(self.graph, layer, self.rows().own_positions(), x)
     }
 
     fn fill_kv(&mut self, x: &Tensor, layer: usize) -> Result<()> {
@@ -271,17 +265,7 @@ impl Ops for PlainPass<'_> {
     }
 
     fn activate(&mut self, x: &Tensor, activation: usize) -> Result<Tensor> {
-        let node = self.graph.activations[activation];
-        let input = x.narrow(1, 0, node.width)?;
-        let output = match node.function {
-            Function::Gelu => GELU.apply(&input)?,
-            Function::Silu => SILU.apply(&input)?,
-            Function::Relu => input.relu()?,
-        };
-        Ok(match node.gated {
-            true => (output * x.narrow(1, node.width, node.width)?.contiguous()?)?,
-            false => output,
-        })
+        activate(self.graph.activations[activation], x)
     }
 
     fn add(&mut self, x: &Tensor, y: &Tensor) -> Result<Tensor> {
@@ -298,4 +282,28 @@ impl Ops for PlainPass<'_> {
         let factor = self.graph.logit_factor;
         Ok(factor.map_or(Ok(x.clone()), |factor| x * factor)?)
     }
+}
+
+/// Applies RoPE to the queries and keys of rows at these positions.
+pub fn rope(graph: &Graph, layer: usize, positions: &[u32], x: &Tensor) -> Result<Tensor> {
+    let node = graph.attention[layer];
+    let rope = ApplyRope {
+        cos_sin: cos_sin(positions, &graph.rope_frequencies),
+        head_dim: node.head_dim,
+        qk_width: node.q_width() + node.kv_width(),
+    };
+    Ok(rope.apply(x)?)
+}
+
+pub fn activate(node: ActivationNode, x: &Tensor) -> Result<Tensor> {
+    let input = x.narrow(1, 0, node.width)?;
+    let output = match node.function {
+        Function::Gelu => GELU.apply(&input)?,
+        Function::Silu => SILU.apply(&input)?,
+        Function::Relu => input.relu()?,
+    };
+    Ok(match node.gated {
+        true => (output * x.narrow(1, node.width, node.width)?.contiguous()?)?,
+        false => output,
+    })
 }

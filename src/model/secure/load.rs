@@ -5,6 +5,7 @@ use std::sync::Arc;
 use super::Circuit;
 use super::encode::{Encoding, encode, matrices};
 use super::hint::make_hint;
+use super::quantise::Quantised;
 use crate::cache::{Cache, CachedModel, PublicHint, RowCounter, ServerHint};
 use crate::crypto::hint::{HINT_ROWS, ServerMatrix};
 use crate::device::{Device, Storage};
@@ -27,8 +28,8 @@ pub struct PrivateModel {
     pub(in crate::model) gains: Gains,
     /// Each stack's bias on scores, in base two.
     pub(in crate::model) tables: Vec<Vec<f32>>,
-    /// Each with its bias.
-    matrices: Vec<(ServerMatrix, Storage)>,
+    /// Each as the device multiplies by it, as it is mapped, and its bias.
+    matrices: Vec<(ServerMatrix, Quantised, Storage)>,
     rows: RowCounter,
 }
 
@@ -73,6 +74,7 @@ impl PrivateModel {
         let matrices = matrices.map(|((linear, (weights, bias)), secret)| {
             Ok((
                 ServerMatrix::new(linear.plan, weights.matrix(linear.plan)?, secret, &*device)?,
+                weights,
                 bias,
             ))
         });
@@ -102,8 +104,15 @@ impl PrivateModel {
     }
 
     pub(super) fn weights(&self, linear: usize) -> Weights<'_> {
-        let (matrix, bias) = &self.matrices[linear];
-        Weights::Server(matrix, bytemuck::try_cast_slice(bias).unwrap_or_default())
+        Weights::Server(&self.matrices[linear].0, self.bias(linear))
+    }
+
+    pub(super) fn quantised(&self, linear: usize) -> &Quantised {
+        &self.matrices[linear].1
+    }
+
+    pub(super) fn bias(&self, linear: usize) -> &[f32] {
+        bytemuck::try_cast_slice(&self.matrices[linear].2).unwrap_or_default()
     }
 }
 

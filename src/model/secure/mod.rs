@@ -11,6 +11,7 @@ mod lm_head;
 mod load;
 mod named_fracs;
 mod program;
+mod public_prefix;
 mod quantise;
 
 pub use circuit::Circuit;

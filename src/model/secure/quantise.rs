@@ -1,6 +1,8 @@
 //! Turns a matrix into 16-bit integers. The few weights that are too large for those are listed
 //! apart, so that they do not cost all others their precision.
 
+use std::ops::Range;
+
 use rayon::prelude::*;
 
 use crate::Result;
@@ -20,6 +22,7 @@ const TYPICAL_BITS: f64 = 7.0;
 #[derive(Clone)]
 pub struct Quantised {
     pub entries: Storage,
+    /// In the order of their indices.
     pub outliers: Storage,
     /// Whether it has a run for each input, as an embedding's table does, and not for each output.
     pub is_transposed: bool,
@@ -147,6 +150,21 @@ impl Quantised {
         } else {
             matrix
         })
+    }
+
+    /// The weights at these indices, as they were before they were multiplied by 2^frac.
+    pub fn dequantise(&self, range: Range<usize>, frac: u32) -> Vec<f32> {
+        let entries: &[i16] = bytemuck::try_cast_slice(&self.entries).unwrap_or_default();
+        let outliers: &[Outlier] = bytemuck::try_cast_slice(&self.outliers).unwrap_or_default();
+        let unit = (-(frac as f32)).exp2();
+        let entries = entries[range.clone()].iter();
+        let mut weights: Vec<f32> = entries.map(|&entry| f32::from(entry) * unit).collect();
+        let [first, end] = [range.start, range.end]
+            .map(|at| outliers.partition_point(|outlier| (outlier.index as usize) < at));
+        for outlier in &outliers[first..end] {
+            weights[outlier.index as usize - range.start] += outlier.excess as f32 * unit;
+        }
+        weights
     }
 
     /// A function that writes the integer weights of one output.
