@@ -3,9 +3,11 @@
 mod chat;
 mod detokenizer;
 pub mod jinja;
+mod prefix;
 pub mod sandbox;
 mod stream;
 mod tokenizer;
+mod vocabulary;
 
 pub use chat::ChatFormat;
 pub use stream::TextStream;

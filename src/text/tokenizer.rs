@@ -2,17 +2,25 @@
 
 use std::fmt;
 use std::panic::{AssertUnwindSafe, catch_unwind};
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 
-use tokenizers::DecoderWrapper;
+use tokenizers::{DecoderWrapper, Encoding, Token};
 
-use crate::{Error, Result};
+use super::prefix::PrefixRules;
+use crate::{Error, ErrorCode, Result};
+
+/// A prompt may have this many bytes for each token of its limit. Only text that the tokenizer
+/// drops comes near it, and tokenizing takes some 200 bytes of memory for each.
+const MAX_BYTES_A_TOKEN: usize = 256;
+/// A limit counts as at least this many tokens where it sets a number of bytes.
+const LEAST_LIMIT: usize = 1024;
 
 /// A model's tokenizer. Clones share one copy.
 #[derive(Clone)]
 pub struct Tokenizer {
     inner: Arc<tokenizers::Tokenizer>,
     len: usize,
+    prefix_rules: Arc<OnceLock<Option<PrefixRules>>>,
 }
 
 impl Tokenizer {
@@ -31,6 +39,7 @@ impl Tokenizer {
             Ok(Tokenizer {
                 len: highest.ok_or("it has no tokens")? as usize + 1,
                 inner: Arc::new(inner),
+                prefix_rules: Arc::default(),
             })
         };
         contain(parse).map_err(|cause| {
@@ -47,21 +56,56 @@ impl Tokenizer {
 
     /// A chat template writes its own start and end tokens, so its text needs none added.
     pub fn encode_with(&self, text: &str, adds_ends: bool) -> Result<Vec<u32>> {
-        // The cause is left out because it may quote the prompt.
-        let encoding = contain(|| self.inner.encode_fast(text, adds_ends)).map_err(|_| {
-            Error::Input(
-                "the model's tokenizer cannot encode the prompt; \
-                 remove unusual characters, or replace its tokenizer.json"
-                    .into(),
-            )
-        })?;
-        // A tokenizer can add start and end tokens that it does not have.
-        if encoding.get_ids().iter().any(|&id| id as usize >= self.len) {
-            return Err(Error::Input(
-                "the model's tokenizer adds a token beyond its vocabulary; replace its tokenizer.json".into(),
-            ));
+        let encoding = contain(|| self.inner.encode_fast(text, adds_ends));
+        self.known(encoding.map_err(|_| cannot_encode())?.get_ids().to_vec())
+    }
+
+    /// The same as [`Self::encode_with`], or `None` if that has over `limit` tokens. The work
+    /// depends on the limit, and not on how far the text goes beyond it.
+    pub fn encode_at_most(
+        &self,
+        text: &str,
+        adds_ends: bool,
+        limit: usize,
+    ) -> Result<Option<Vec<u32>>> {
+        let most_bytes = limit.max(LEAST_LIMIT).saturating_mul(MAX_BYTES_A_TOKEN);
+        // Twice as much as prose of that many tokens has.
+        let mut bytes = most_bytes / 32;
+        while bytes < text.len() {
+            let (rules, start) = (
+                self.prefix_rules()?,
+                &text[..text.floor_char_boundary(bytes)],
+            );
+            let fewest = contain(|| rules.fewest_tokens(&self.inner, start));
+            if fewest.map_err(|_| cannot_encode())? > limit {
+                return Ok(None);
+            }
+            if bytes >= most_bytes {
+                return Err(Error::Input(format!(
+                    "the prompt has {} bytes, and a context of {limit} tokens allows {most_bytes}; shorten it",
+                    text.len()
+                ))
+                .with_code(ErrorCode::ContextLengthExceeded));
+            }
+            bytes *= 2;
         }
-        Ok(encoding.get_ids().to_vec())
+        Ok(Some(self.encode_with(text, adds_ends)?).filter(|tokens| tokens.len() <= limit))
+    }
+
+    /// The tokens with which every text that begins with `text` begins. They include a start token
+    /// if `adds_ends`, and never an appended end token. All of `text` is tokenized, so bound it
+    /// first. An unusual pre-tokenizer may look further ahead than this allows for, so check the
+    /// whole text's tokens against these.
+    pub fn stable_prefix(&self, text: &str, adds_ends: bool) -> Result<Vec<u32>> {
+        let rules = self.prefix_rules()?;
+        let find = || {
+            let word = Encoding::from_tokens(vec![Token::new(0, String::new(), (0, 0))], 0);
+            let framed = self.inner.post_process(word, None, adds_ends)?;
+            let is_added = framed.get_special_tokens_mask().iter();
+            let start = &framed.get_ids()[..is_added.take_while(|&&flag| flag == 1).count()];
+            Ok([start, &rules.prefix(&self.inner, text)?.stable].concat())
+        };
+        self.known(contain(find).map_err(|_| cannot_encode())?)
     }
 
     /// The highest id plus one, so never 0. A model's own vocabulary may be padded beyond it.
@@ -84,6 +128,22 @@ impl Tokenizer {
         })
     }
 
+    fn prefix_rules(&self) -> Result<&PrefixRules> {
+        let make = || contain(|| PrefixRules::new(&self.inner)).ok();
+        let rules = self.prefix_rules.get_or_init(make);
+        rules.as_ref().ok_or_else(cannot_encode)
+    }
+
+    /// A tokenizer can add start and end tokens that it does not have.
+    fn known(&self, tokens: Vec<u32>) -> Result<Vec<u32>> {
+        if tokens.iter().any(|&id| id as usize >= self.len) {
+            return Err(Error::Input(
+                "the model's tokenizer adds a token beyond its vocabulary; replace its tokenizer.json".into(),
+            ));
+        }
+        Ok(tokens)
+    }
+
     /// The token as the vocabulary spells it.
     pub(super) fn spelling(&self, token: u32) -> Option<String> {
         self.inner.id_to_token(token)
@@ -98,6 +158,15 @@ impl fmt::Debug for Tokenizer {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(f, "Tokenizer({} tokens)", self.len)
     }
+}
+
+/// The cause is left out because it may quote the prompt.
+fn cannot_encode() -> Error {
+    Error::Input(
+        "the model's tokenizer cannot encode the prompt; \
+         remove unusual characters, or replace its tokenizer.json"
+            .into(),
+    )
 }
 
 /// The library trusts a tokenizer's parts to agree, and panics where they do not.
