@@ -216,6 +216,65 @@ fn requests_that_the_model_cannot_serve_are_refused() {
 }
 
 #[test]
+fn input_far_past_a_limit_gets_a_short_error_that_names_it() {
+    let (model, file) = (
+        Tiny::default().save(),
+        tempfile::NamedTempFile::new().unwrap(),
+    );
+    let path = file.path().to_str().unwrap();
+    let (a, list) = (|n| "a".repeat(n), |n| format!("[{}1]", "1,".repeat(n)));
+    let line = |value: String| format!(r#"{{"prompt": {value}}}"#);
+    let assert_refused = |output: Output, words| {
+        assert!(output.stderr.len() < 400, "{words}");
+        assert_fails(&output, 2, &[words]);
+    };
+    for (flags, text, words) in [
+        ("--prompt-file", a(12_000_000), "context of 64"),
+        ("--prompt-file", a(20_000_000), "16 MiB"),
+        ("--prompts", line(list(10_000_000)), "line 1 is over 16 MiB"),
+        ("--prompts", line(list(5_000_000)), "not a string"),
+        ("--prompts", line("[".repeat(5_000_000)), "not a string"),
+        (
+            "--prompts",
+            (line("\"a\"".into()) + "\n").repeat(1_000_001),
+            "1000000 prompts",
+        ),
+        ("--prompts", "\n".repeat(70_000_000), "64 MiB"),
+        ("--config", a(10_000_000) + " = 1", "1 MiB"),
+        ("--config", a(500_000) + " = 1", "128 bytes"),
+        ("--config", format!("[{}]\nb = 1", a(500_000)), "128 bytes"),
+        ("--config", format!("role = '{}'", a(500_000)), "4096 bytes"),
+        (
+            "--config",
+            format!("generation.stop = ['{}']", a(5000)),
+            "4096 bytes",
+        ),
+        (
+            "--config",
+            format!("generation.stop = {}", list(2000)),
+            "1024 entries",
+        ),
+        (
+            "--config",
+            format!("a = {}", "[".repeat(500_000)),
+            "not valid TOML",
+        ),
+        ("--role gateway --api-key-file", a(10_000_000), "1 MiB"),
+        ("--role gateway --chat-template", a(10_000_000), "1 MiB"),
+    ] {
+        std::fs::write(path, text).unwrap();
+        let arguments = Vec::from_iter(flags.split(' ').chain([path]));
+        assert_refused(local(&model, &arguments), words);
+    }
+    for (name, value, words) in [
+        (format!("POST__{}", a(100_000)), a(1), "128 bytes"),
+        ("POST__ROLE".into(), a(100_000), "4096 bytes"),
+    ] {
+        assert_refused(command(&[]).env(name, value).output().unwrap(), words);
+    }
+}
+
+#[test]
 fn bad_models_are_refused_by_cause() {
     let tiny = Tiny::default();
     let scaled = |name: &'static str, factor: f32| {

@@ -6,8 +6,27 @@ use std::path::Path;
 
 use post_runtime::{Error, Result};
 
-/// Far beyond any prompts or settings; it stops a wrong path from filling the memory.
-const MAX_BYTES: u64 = 64 << 20;
+/// The most that is read of a kind of file. It stops a wrong path from filling the memory.
+#[derive(Clone, Copy)]
+pub struct SizeLimit {
+    pub mib: usize,
+    /// What messages call that kind.
+    pub of: &'static str,
+}
+
+/// Parsers take a hundred times a file's size.
+const SMALL_FILE: SizeLimit = SizeLimit {
+    mib: 1,
+    of: "settings, credentials or a template",
+};
+
+impl SizeLimit {
+    /// The complaint about an input of this many bytes, if it is too large.
+    pub fn complaint(self, bytes: usize) -> Option<String> {
+        let Self { mib, of } = self;
+        (bytes > mib << 20).then(|| format!("is over {mib} MiB, which is the limit for {of}"))
+    }
+}
 
 /// A decoded file, with no byte-order mark and with `\n` at the ends of its lines.
 pub struct TextFile {
@@ -17,29 +36,45 @@ pub struct TextFile {
 }
 
 impl TextFile {
-    /// Reads UTF-8, or UTF-16 with a byte-order mark. `-` is standard input.
+    /// Reads any file but one of prompts.
     pub fn read(path: &Path) -> Result<TextFile> {
+        Self::read_within(path, SMALL_FILE)
+    }
+
+    /// Reads UTF-8, or UTF-16 with a byte-order mark. `-` is standard input.
+    pub fn read_within(path: &Path, limit: SizeLimit) -> Result<TextFile> {
         let (name, bytes) = if is_stdin(path) {
-            ("standard input".to_owned(), read_bounded(io::stdin()))
+            ("standard input".to_owned(), read_start(io::stdin(), limit))
         } else {
-            let bytes = File::open(path).and_then(read_bounded);
+            let bytes = File::open(path).and_then(|file| read_start(file, limit));
             (path.display().to_string(), bytes)
         };
         let bytes = bytes.map_err(|cause| {
             Error::Input(format!("cannot read {name} ({cause}); check the path"))
         })?;
-        Self::decode(name, &bytes)
+        match limit.complaint(bytes.len()) {
+            Some(complaint) => Err(Error::Input(format!(
+                "{name} {complaint}; shorten it, or check the path"
+            ))),
+            None => Self::decode(name, bytes),
+        }
     }
 
     /// Guesses no encoding: a wrong guess would silently change a prompt.
-    pub fn decode(name: String, bytes: &[u8]) -> Result<TextFile> {
-        let (text, problem) = match bytes {
+    pub fn decode(name: String, bytes: impl Into<Vec<u8>>) -> Result<TextFile> {
+        let bytes = bytes.into();
+        let (mut text, problem) = match &bytes[..] {
             [0xff, 0xfe, rest @ ..] => utf16(rest, u16::from_le_bytes),
             [0xfe, 0xff, rest @ ..] => utf16(rest, u16::from_be_bytes),
             _ => utf8(bytes),
         };
-        let text = text.trim_start_matches('\u{feff}');
-        let text = text.replace("\r\n", "\n").replace('\r', "\n");
+        // In place, as a file of prompts can be large.
+        text.drain(..text.len() - text.trim_start_matches('\u{feff}').len());
+        if text.contains('\r') {
+            let mut last = ' ';
+            text.retain(|letter| (std::mem::replace(&mut last, letter), letter) != ('\r', '\n'));
+            text = text.replace('\r', "\n");
+        }
 
         let nul = "has a NUL, as binary files, UTF-32 and UTF-16 with no byte-order mark do";
         let problem = match text.find('\0') {
@@ -61,25 +96,25 @@ pub fn is_stdin(path: &Path) -> bool {
     path.as_os_str() == "-"
 }
 
-fn read_bounded(source: impl Read) -> io::Result<Vec<u8>> {
-    let mut bytes = Vec::new();
-    if source.take(MAX_BYTES + 1).read_to_end(&mut bytes)? as u64 > MAX_BYTES {
-        let limit = MAX_BYTES >> 20;
-        return Err(io::Error::other(format!("it is over {limit} MiB")));
-    }
+/// Stops one byte past the limit.
+fn read_start(source: impl Read, limit: SizeLimit) -> io::Result<Vec<u8>> {
+    let (mut bytes, most) = (Vec::new(), (limit.mib as u64) << 20);
+    source.take(most + 1).read_to_end(&mut bytes)?;
     Ok(bytes)
 }
 
 /// The text up to its first invalid byte, and what is wrong there.
 type Decoded = (String, Option<&'static str>);
 
-fn utf8(bytes: &[u8]) -> Decoded {
-    let text = bytes.utf8_chunks().next().map_or("", |chunk| chunk.valid());
-    let problem = "is not UTF-8 (it may be in a legacy code page)";
-    (
-        text.to_owned(),
-        (text.len() < bytes.len()).then_some(problem),
-    )
+fn utf8(bytes: Vec<u8>) -> Decoded {
+    match String::from_utf8(bytes) {
+        Ok(text) => (text, None),
+        Err(cause) => {
+            let valid = &cause.as_bytes()[..cause.utf8_error().valid_up_to()];
+            let problem = "is not UTF-8 (it may be in a legacy code page)";
+            (String::from_utf8_lossy(valid).into(), Some(problem))
+        }
+    }
 }
 
 fn utf16(bytes: &[u8], unit: fn([u8; 2]) -> u16) -> Decoded {
@@ -133,6 +168,8 @@ mod tests {
         let folder = tempfile::tempdir().unwrap();
         assert_refused(TextFile::read(folder.path()), "cannot read");
         assert_refused(TextFile::read(&folder.path().join("absent")), "absent");
-        assert!(read_bounded(io::repeat(b'a')).is_err());
+        let endless = read_start(io::repeat(b'a'), SMALL_FILE).unwrap();
+        assert!(SMALL_FILE.complaint(endless.len()).is_some());
+        assert!(SMALL_FILE.complaint(endless.len() - 1).is_none());
     }
 }

@@ -1,33 +1,57 @@
 //! The prompts of a run: from a flag, a text file or JSON Lines.
 
+use std::fmt;
 use std::path::Path;
+use std::rc::Rc;
 
 use post_runtime::{Error, Result};
 use serde::Deserialize;
-use serde_json::Value;
 
-use super::input::TextFile;
+use super::input::{SizeLimit, TextFile};
 use super::locate;
 use super::settings::Flags;
+
+/// Far beyond any context. The model's own limit is checked once its tokenizer is at hand.
+const ONE_PROMPT: SizeLimit = SizeLimit {
+    mib: 16,
+    of: "a prompt in any context",
+};
+const ALL_PROMPTS: SizeLimit = SizeLimit {
+    mib: 64,
+    of: "a file of prompts",
+};
+const MAX_PROMPTS: usize = 1_000_000;
 
 /// One prompt. It has no `Debug`, and no message quotes it.
 pub struct Prompt {
     pub text: String,
-    /// The file and line that it came from, if any.
-    origin: Option<String>,
+    origin: Option<Origin>,
 }
+
+/// The file that a prompt came from, and its line if the file has several prompts.
+struct Origin(Rc<str>, Option<u32>);
 
 impl Prompt {
     /// Where it came from, and its text.
     pub fn into_named(self) -> (String, String) {
-        (self.origin.unwrap_or_default(), self.text)
+        let name = self.origin.map(|origin| origin.to_string());
+        (name.unwrap_or_default(), self.text)
     }
 
-    /// Adds this prompt's origin to a failed check.
-    pub fn blame(&self, check: Result<()>) -> Result<()> {
+    /// Adds this prompt's origin to an error about bad input.
+    pub fn blame<T>(&self, outcome: Result<T>) -> Result<T> {
         match &self.origin {
-            Some(origin) => check.map_err(|error| locate(origin, error)),
-            None => check,
+            Some(origin) => outcome.map_err(|error| locate(origin, error)),
+            None => outcome,
+        }
+    }
+}
+
+impl fmt::Display for Origin {
+    fn fmt(&self, formatter: &mut fmt::Formatter) -> fmt::Result {
+        match self {
+            Self(file, Some(line)) => write!(formatter, "{file}, line {line}"),
+            Self(file, None) => formatter.write_str(file),
         }
     }
 }
@@ -38,7 +62,7 @@ pub fn read(flags: &Flags) -> Result<Vec<Prompt>> {
         let text = text.to_owned();
         Ok(vec![Prompt { text, origin: None }])
     } else if let Some(path) = &flags.prompt_file {
-        Ok(vec![whole_file(TextFile::read(path)?)])
+        Ok(vec![whole_file(TextFile::read_within(path, ONE_PROMPT)?)])
     } else if let Some(path) = &flags.prompts {
         from_json_lines(path)
     } else {
@@ -49,29 +73,37 @@ pub fn read(flags: &Flags) -> Result<Vec<Prompt>> {
 }
 
 pub fn from_json_lines(path: &Path) -> Result<Vec<Prompt>> {
-    json_lines(&TextFile::read(path)?)
+    json_lines(&TextFile::read_within(path, ALL_PROMPTS)?)
 }
 
 /// Editors add blank lines and a last newline unasked, and those would change the continuation.
-fn whole_file(file: TextFile) -> Prompt {
-    let is_blank = |line: &&str| line.trim().is_empty();
-    let mut lines: Vec<_> = file.text.lines().skip_while(is_blank).collect();
-    while lines.pop_if(|line| is_blank(line)).is_some() {}
-    Prompt {
-        text: lines.join("\n"),
-        origin: Some(file.name),
-    }
+fn whole_file(TextFile { name, mut text }: TextFile) -> Prompt {
+    let last = text.trim_end().len();
+    let end = text[last..].find('\n').map_or(text.len(), |at| last + at);
+    text.truncate(if last == 0 { 0 } else { end });
+    let first = text.len() - text.trim_start().len();
+    text.drain(..text[..first].rfind('\n').map_or(0, |at| at + 1));
+    let origin = Some(Origin(name.into(), None));
+    Prompt { text, origin }
 }
 
 fn json_lines(file: &TextFile) -> Result<Vec<Prompt>> {
-    let mut prompts = Vec::new();
+    let (mut prompts, name) = (Vec::new(), Rc::<str>::from(&*file.name));
     for (line, number) in file.text.lines().zip(1..) {
         // Files joined with `cat` have byte-order marks in the middle.
         let line = line.trim_start_matches('\u{feff}');
         if line.trim().is_empty() {
             continue;
         }
-        let origin = format!("{}, line {number}", file.name);
+        let origin = Origin(name.clone(), Some(number));
+        if let Some(complaint) = ONE_PROMPT.complaint(line.len()) {
+            return Err(Error::Input(format!("{origin} {complaint}; shorten it")));
+        }
+        if prompts.len() == MAX_PROMPTS {
+            return Err(Error::Input(format!(
+                "{name} has over {MAX_PROMPTS} prompts, which is the limit; split it"
+            )));
+        }
         let text = json_line(line).map_err(|cause| {
             Error::Input(format!(
                 r#"{origin}: {cause}; write one object a line, such as {{"prompt": "Hello"}}"#
@@ -82,18 +114,18 @@ fn json_lines(file: &TextFile) -> Result<Vec<Prompt>> {
     }
     if prompts.is_empty() {
         return Err(Error::Input(format!(
-            r#"{} has no prompts; add a line such as {{"prompt": "Hello"}}"#,
-            file.name
+            r#"{name} has no prompts; add a line such as {{"prompt": "Hello"}}"#
         )));
     }
     Ok(prompts)
 }
 
 fn json_line(line: &str) -> std::result::Result<String, String> {
-    // A struct, unlike a map, refuses a field that is given twice.
+    // A struct, unlike a map, refuses a field that is given twice. It also builds nothing but the
+    // string: other fields are skipped, however large or deep, and a list fails at its bracket.
     #[derive(Deserialize)]
     struct Line {
-        prompt: Option<Value>,
+        prompt: Option<String>,
     }
 
     // For other JSON values, the parser's complaint would quote them.
@@ -101,14 +133,12 @@ fn json_line(line: &str) -> std::result::Result<String, String> {
         return Err("this is not a JSON object".into());
     }
     let Line { prompt } = serde_json::from_str(line).map_err(|cause| {
-        let cause = cause.to_string().replace("line 1 column", "column");
-        format!("this is not valid JSON ({cause})")
+        match cause.to_string().replace("line 1 column", "column") {
+            cause if cause.starts_with("invalid type") => r#"the "prompt" is not a string"#.into(),
+            cause => format!("this is not valid JSON ({cause})"),
+        }
     })?;
-    match prompt {
-        Some(Value::String(text)) => Ok(text),
-        Some(_) => Err(r#"the "prompt" is not a string"#.into()),
-        None => Err(r#"there is no "prompt""#.into()),
-    }
+    prompt.ok_or_else(|| r#"there is no "prompt""#.into())
 }
 
 #[cfg(test)]
@@ -125,7 +155,7 @@ mod tests {
         for text in [" a\n\nb ", " a\n\nb \n", "\r\n a\r\n\r\nb \r\n \r\n\r\n"] {
             assert_eq!(whole_file(file(text)).text, " a\n\nb ");
         }
-        assert_eq!(whole_file(file("\n\n")).text, "");
+        assert_eq!(whole_file(file(" \n\n")).text, "");
     }
 
     #[test]
@@ -134,7 +164,7 @@ mod tests {
         let prompts = json_lines(&file(text)).unwrap();
         let texts: Vec<_> = prompts.iter().map(|prompt| &prompt.text).collect();
         assert_eq!(texts, ["a\r\n", "\nb"]);
-        let failed = Err(Error::Input("too long".into()));
+        let failed: Result<()> = Err(Error::Input("too long".into()));
         assert_refused(prompts[1].blame(failed), "f, line 4: too long");
     }
 

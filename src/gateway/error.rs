@@ -43,6 +43,11 @@ impl ApiError {
         Self::of(param, "unsupported_parameter", complaint)
     }
 
+    pub fn too_large(limit: impl std::fmt::Display) -> Self {
+        let message = format!("the body is over the limit of {limit}; shorten it");
+        Self::new(StatusCode::PAYLOAD_TOO_LARGE, "request_too_large", message)
+    }
+
     pub fn internal(message: impl Into<String>) -> Self {
         Self::new(StatusCode::INTERNAL_SERVER_ERROR, "internal_error", message)
     }

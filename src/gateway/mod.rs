@@ -6,6 +6,7 @@
 mod error;
 mod http;
 mod options;
+mod outage;
 mod queue;
 mod reply;
 mod request;
@@ -18,12 +19,16 @@ use std::net::TcpListener;
 use std::sync::Arc;
 
 use parking_lot::Mutex;
-use tokio::sync::watch;
+use tokio::sync::{Semaphore, watch};
 
 use crate::metrics::{GatewayMetrics, Monitored};
-use crate::{Client, Error, Monitor, Result, threads};
+use crate::{Client, Monitor, Result, threads};
+use outage::Outage;
 use queue::Queue;
 use request::ServedModel;
+
+/// The requests that are parsed and tokenized at once.
+const PARSERS: usize = 4;
 
 /// Gives applications OpenAI's API, and generates their texts privately. Clones share everything.
 #[derive(Clone)]
@@ -34,8 +39,8 @@ struct Shared {
     /// Replaced when a server comes back with another model or other limits.
     model: Mutex<Arc<ServedModel>>,
     queue: Arc<Queue>,
-    /// Why the last try to reach the server failed, if it did.
-    outage: Mutex<Option<Error>>,
+    parsers: Arc<Semaphore>,
+    outage: Outage,
     is_draining: watch::Sender<bool>,
     metrics: GatewayMetrics,
 }
@@ -48,7 +53,8 @@ impl Gateway {
         let shared = Arc::new(Shared {
             model: Arc::new(ServedModel::new(client.server().clone(), &options)).into(),
             queue: Queue::new(options.queue).into(),
-            outage: Mutex::default(),
+            parsers: Semaphore::new(PARSERS).into(),
+            outage: Outage::default(),
             is_draining: watch::Sender::new(false),
             metrics: GatewayMetrics::new()?,
             options,
@@ -84,7 +90,7 @@ impl Shared {
 impl Monitored for Shared {
     fn why_unready(&self) -> Option<String> {
         let draining = self.is_draining.borrow().then(|| "draining".into());
-        draining.or_else(|| self.outage.lock().as_ref().map(Error::to_string))
+        draining.or_else(|| self.outage.cause().map(|cause| cause.to_string()))
     }
 
     fn render(&self) -> Result<String> {

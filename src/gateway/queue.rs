@@ -96,6 +96,12 @@ impl Queue {
         waiting.pop_front()
     }
 
+    /// Removes all waiting requests, and returns those that are still wanted.
+    pub fn take_all(&self) -> Vec<QueueEntry> {
+        let mut waiting = self.waiting.lock();
+        waiting.drain(..).filter(QueueEntry::is_wanted).collect()
+    }
+
     /// The requests that run or wait.
     pub fn count(&self) -> usize {
         self.bound + 1 - self.permits.available_permits()

@@ -5,9 +5,10 @@ use std::sync::{Arc, Weak};
 use std::time::{Duration, Instant};
 
 use super::Shared;
+use super::outage::Failure;
 use super::queue::{Queue, QueueEntry};
 use super::request::{ParsedRequest, ServedModel};
-use crate::speculate::Event;
+use crate::speculate::{ActiveRequest, Event};
 use crate::{Client, Completion, Error, ErrorCode, Result};
 
 /// How often to look at an idle connection. A request that follows within this finds no
@@ -15,6 +16,8 @@ use crate::{Client, Completion, Error, ErrorCode, Result};
 const TICK: Duration = Duration::from_millis(100);
 /// The pause between two tries to connect doubles from the first of these to the second.
 const PAUSES: [Duration; 2] = [Duration::from_millis(500), Duration::from_secs(10)];
+/// A try to connect that fails later than this has waited on a timeout.
+const SLOW_TRY: Duration = Duration::from_millis(900);
 
 struct Worker {
     client: Client,
@@ -73,7 +76,7 @@ impl Worker {
             drop(entry.events.send(event));
         };
         let connected = self.ensure_connected(gateway, digest);
-        let result = connected.and_then(|()| self.client.run(request, &mut on_event));
+        let result = connected.and_then(|()| self.run(gateway, request, &mut on_event));
         let is_wanted = !cancelled.load(Relaxed);
         let outcome = match &result {
             Ok(_) if is_wanted => "completed",
@@ -93,6 +96,21 @@ impl Worker {
         metrics.count_generation(outcome);
         on_event(Event::Finished(result));
         (self.last_request, self.is_precomputing) = (Instant::now(), false);
+    }
+
+    fn run(
+        &mut self,
+        gateway: &Shared,
+        request: ActiveRequest,
+        on_event: &mut dyn FnMut(Event),
+    ) -> Result<Completion> {
+        self.client.run(request, on_event).inspect_err(|cause| {
+            // The request has used up its tries to reconnect. The next look at the server tells
+            // whether it is as slow to fail as this assumes.
+            if cause.code() == ErrorCode::ConnectionFailed && self.client.loss().is_some() {
+                report_outage(gateway, cause, true);
+            }
+        })
     }
 
     /// Makes sure of a connection to a server that has a hello with this digest.
@@ -119,9 +137,11 @@ impl Worker {
         gateway.metrics.pool_full.set(0);
         // Each return costs the server a pool, so a gateway that nobody uses stays away. One that
         // is unready keeps trying, as it may get no request until it is ready.
-        let is_down = gateway.outage.lock().is_some();
+        let is_down = gateway.outage.cause().is_some();
         let is_wanted = is_down || self.last_request.elapsed() < gateway.options.warm_time;
-        if is_wanted && self.last_try.elapsed() >= self.pause && !*gateway.is_draining.borrow() {
+        // In a slow outage no request gets as far as the worker, and a try is its own pause.
+        let is_due = gateway.outage.is_slow() || self.last_try.elapsed() >= self.pause;
+        if is_wanted && is_due && !*gateway.is_draining.borrow() {
             match self.reconnect(gateway) {
                 Ok(()) => tracing::info!("connected again after: {loss}"),
                 Err(cause) if !is_down => tracing::warn!("{cause} (the gateway keeps trying)"),
@@ -146,13 +166,27 @@ impl Worker {
         let unused = self.client.take_traffic();
         gateway.metrics.count_bytes(unused.sent, unused.received);
 
-        let client = self.client.another();
+        let (start, client) = (Instant::now(), self.client.another());
         (self.last_try, self.pause) = (Instant::now(), PAUSES[1].min(2 * self.pause));
-        *gateway.outage.lock() = client.as_ref().err().cloned();
+        let is_slow = start.elapsed() >= SLOW_TRY;
+        let client = client.inspect_err(|cause| report_outage(gateway, cause, is_slow));
         (self.client, self.chat, self.is_precomputing) = (client?, None, false);
         let model = ServedModel::new(self.client.server().clone(), &gateway.options);
         *gateway.model.lock() = Arc::new(model);
+        gateway.outage.set(None);
         Ok(())
+    }
+}
+
+/// Fails all waiting requests too, or each would wait out a try of its own.
+fn report_outage(gateway: &Shared, cause: &Error, is_slow: bool) {
+    gateway.outage.set(Some(Failure {
+        cause: cause.clone(),
+        is_slow,
+    }));
+    for entry in gateway.queue.take_all() {
+        gateway.metrics.count_generation("failed");
+        drop(entry.events.send(Event::Finished(Err(cause.clone()))));
     }
 }
 

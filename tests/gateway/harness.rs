@@ -15,7 +15,7 @@ use crate::common::process::command;
 
 /// A gateway's process, which is killed when this is dropped.
 pub struct Gateway {
-    address: String,
+    pub address: String,
     metrics: String,
     child: Child,
 }
@@ -55,6 +55,12 @@ impl Gateway {
         )
     }
 
+    /// The status and the JSON of a reply that is not streamed.
+    pub fn ask(&self, path: &str, body: &str) -> (u16, Value) {
+        let (status, lines) = send(&self.address, &format!("POST {path}"), "", body);
+        (status, lines.collect::<String>().parse().unwrap())
+    }
+
     pub fn metric(&self, series: &str) -> f64 {
         let mut lines = call(&self.metrics, "GET /metrics", "", "");
         let value =
@@ -82,8 +88,19 @@ impl Drop for Gateway {
     }
 }
 
-/// In HTTP/1.0 a body is never cut into chunks.
 fn call(address: &str, line: &str, key: &str, body: &str) -> impl Iterator<Item = String> + use<> {
+    let (status, lines) = send(address, line, key, body);
+    assert_eq!(status, 200, "{:?}", lines.last());
+    lines
+}
+
+/// In HTTP/1.0 a body is never cut into chunks.
+fn send(
+    address: &str,
+    line: &str,
+    key: &str,
+    body: &str,
+) -> (u16, impl Iterator<Item = String> + use<>) {
     let mut socket = TcpStream::connect(address).unwrap();
     socket.set_read_timeout(Some(PATIENCE)).unwrap();
     let length = body.len();
@@ -95,6 +112,6 @@ fn call(address: &str, line: &str, key: &str, body: &str) -> impl Iterator<Item 
         .unwrap();
     let mut lines = BufReader::new(socket).lines().map(Result::unwrap);
     let status = lines.next().unwrap();
-    assert!(status.ends_with("200 OK"), "{status}: {:?}", lines.last());
-    lines.skip_while(|line| !line.is_empty()).skip(1)
+    let status = status.split(' ').nth(1).unwrap().parse().unwrap();
+    (status, lines.skip_while(|line| !line.is_empty()).skip(1))
 }

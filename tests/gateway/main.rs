@@ -6,6 +6,7 @@ mod chat;
 #[path = "../common/mod.rs"]
 mod common;
 mod harness;
+mod limits;
 
 use chat::Chat;
 use common::process::ServerProcess;

@@ -16,6 +16,10 @@ const PREFIX: &str = "POST__";
 const SEPARATOR: &str = "__";
 /// The newest layout of settings files that this release reads.
 const VERSION: i64 = 1;
+/// Thrice the longest name. The search for the nearest one takes time for each byte.
+const MAX_NAME_BYTES: usize = 128;
+/// The parser's complaint may quote a key.
+const MAX_CAUSE_LETTERS: usize = 200;
 
 /// The winning value of each setting, by its dotted name.
 pub type RawValues = Map<String, RawValue>;
@@ -56,7 +60,10 @@ fn add_file(values: &mut RawValues, path: &Path) -> Result<()> {
     // This comes first, because a newer file will also have keys that this release does not know.
     check_version(&file, sections.remove("version"))?;
 
-    for (name, value) in flatten(sections) {
+    let mut flat = Vec::new();
+    flatten(&file, "", sections, &mut flat)?;
+    flat.sort_by(|(a, _), (b, _)| a.cmp(b));
+    for (name, value) in flat {
         let is_table = matches!(value.kind, ValueKind::Table(_));
         if is_table && is_section(&name) {
             continue;
@@ -77,6 +84,7 @@ fn add_variable(values: &mut RawValues, variable: &str, value: OsString) -> Resu
     let Some(path) = variable.strip_prefix(PREFIX) else {
         return Ok(());
     };
+    check_length(variable, "the environment")?;
     let name = path.to_lowercase().replace(SEPARATOR, ".");
     if !is_known(&name) {
         let nearest = nearest(&name).to_uppercase().replace('.', SEPARATOR);
@@ -93,20 +101,35 @@ fn add_variable(values: &mut RawValues, variable: &str, value: OsString) -> Resu
     Ok(())
 }
 
-/// Nested tables as sorted dotted names. An empty table stays, so that its name gets checked.
-fn flatten(table: Map<String, Value>) -> Vec<(String, Value)> {
-    let mut flat = Vec::new();
-    for (name, value) in table {
+/// Nested tables as dotted names. An empty table stays, so that its name gets checked.
+fn flatten(
+    file: &str,
+    section: &str,
+    table: Map<String, Value>,
+    flat: &mut Vec<(String, Value)>,
+) -> Result<()> {
+    for (key, value) in table {
+        let name = format!("{section}{key}");
+        // At once, since a section's name is copied for each of its keys.
+        check_length(&name, file)?;
         match value.kind {
             ValueKind::Table(inner) if !inner.is_empty() => {
-                let inner = flatten(inner).into_iter();
-                flat.extend(inner.map(|(key, value)| (format!("{name}.{key}"), value)));
+                flatten(file, &format!("{name}."), inner, flat)?;
             }
             _ => flat.push((name, value)),
         }
     }
-    flat.sort_by(|(a, _), (b, _)| a.cmp(b));
-    flat
+    Ok(())
+}
+
+fn check_length(name: &str, source: &str) -> Result<()> {
+    if name.len() <= MAX_NAME_BYTES {
+        return Ok(());
+    }
+    let start = &name[..name.floor_char_boundary(MAX_NAME_BYTES / 4)];
+    Err(Error::Input(format!(
+        "the name {start:?}… in {source} is over {MAX_NAME_BYTES} bytes, which is the limit for a setting's name; correct it"
+    )))
 }
 
 fn is_known(name: &str) -> bool {
@@ -157,6 +180,7 @@ fn not_toml(file: &str, report: &str) -> Error {
     let position = lines.next().unwrap_or_default();
     let problem = match (position.strip_prefix("TOML parse error at "), lines.last()) {
         (Some(position), Some(cause)) => {
+            let cause: String = cause.chars().take(MAX_CAUSE_LETTERS).collect();
             format!("{file}, {position}: this is not valid TOML ({cause})")
         }
         _ => format!("{file} is not valid TOML ({position})"),

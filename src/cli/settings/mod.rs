@@ -24,7 +24,7 @@ pub use role::Role;
 pub use table::{GATEWAY_METRICS, SERVER_METRICS, SETTINGS};
 
 use super::locate;
-use values::Value;
+use values::{RawValue, Value};
 
 /// All settings, checked as far as that needs no model. Nothing has been opened or created.
 #[derive(Default)]
@@ -72,6 +72,11 @@ impl Settings {
         variables: impl IntoIterator<Item = (OsString, OsString)>,
     ) -> Result<Settings> {
         let values = layers::merge(flags, variables)?;
+        for setting in SETTINGS {
+            values
+                .get(setting.name)
+                .map_or(Ok(()), RawValue::check_size)?;
+        }
         let role = values.get("role").map_or(Ok(Role::default()), Role::read)?;
         flags.check(role)?;
         if role == Role::Gateway {

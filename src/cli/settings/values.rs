@@ -13,6 +13,10 @@ use tracing::level_filters::LevelFilter;
 
 use crate::cli::locate;
 
+/// As long as a path can be. Errors and logs quote values.
+const MAX_VALUE_BYTES: usize = 4096;
+const MAX_LIST_ENTRIES: usize = 1024;
+
 /// A setting's value as the user gave it.
 pub struct RawValue {
     pub kind: ValueKind,
@@ -21,6 +25,26 @@ pub struct RawValue {
 }
 
 impl RawValue {
+    /// Refuses a value that is too large to use or to quote.
+    pub fn check_size(&self) -> Result<()> {
+        let entries = match &self.kind {
+            ValueKind::Array(all) => all.iter().map(|one| &one.kind).collect(),
+            one => vec![one],
+        };
+        let is_long = |kind: &&ValueKind| matches!(kind, ValueKind::String(text) if text.len() > MAX_VALUE_BYTES);
+        let excess = if entries.len() > MAX_LIST_ENTRIES {
+            format!("{MAX_LIST_ENTRIES} entries, which is the limit for a list")
+        } else if entries.iter().any(is_long) {
+            format!("{MAX_VALUE_BYTES} bytes, which is the limit for a value")
+        } else {
+            return Ok(());
+        };
+        let origin = &self.origin;
+        Err(Error::Input(format!(
+            "{origin} has over {excess}; shorten it"
+        )))
+    }
+
     /// Applies `parse` to the value, which must be text that is not empty.
     pub fn parse<T>(&self, parse: impl Fn(&str) -> Result<T>) -> Result<T> {
         match &self.kind {

@@ -1,12 +1,13 @@
 //! Taking callers' connections.
 
+mod body;
 mod guard;
+mod idle;
 mod response;
 mod routes;
 
 use std::convert::Infallible;
 use std::sync::Arc;
-use std::time::Duration;
 
 use hyper::server::conn::http1;
 use hyper::service::service_fn;
@@ -18,11 +19,9 @@ use tokio::time::timeout;
 use super::Shared;
 use crate::Result;
 use crate::net::listener;
+use body::READ_TIMEOUT;
+use idle::{ConnectionPermit, IdleConnections};
 
-/// Connections beyond those of the queue. One more waits in the system's backlog.
-const SPARE_CONNECTIONS: usize = 256;
-/// How long a caller may take over a request's head, or over its body.
-const READ_TIMEOUT: Duration = Duration::from_secs(30);
 const MAX_HEAD_BYTES: usize = 64 << 10;
 
 pub fn serve(gateway: &Arc<Shared>, listener: std::net::TcpListener) -> Result<()> {
@@ -51,23 +50,22 @@ pub fn serve(gateway: &Arc<Shared>, listener: std::net::TcpListener) -> Result<(
 }
 
 async fn accept(gateway: &Arc<Shared>, listener: TcpListener, connections: &mut JoinSet<()>) {
+    let idle = Arc::<IdleConnections>::default();
     loop {
         while connections.try_join_next().is_some() {}
-        if connections.len() > gateway.options.queue + SPARE_CONNECTIONS {
-            connections.join_next().await;
-        }
         let socket = listener::accept(&listener).await;
-        connections.spawn(serve_connection(gateway.clone(), socket));
+        let permit = idle.admit().await;
+        connections.spawn(serve_connection(gateway.clone(), socket, permit));
     }
 }
 
 /// When the caller hangs up, hyper drops the request's future or its body, and so its ticket.
-async fn serve_connection(gateway: Arc<Shared>, socket: TcpStream) {
+async fn serve_connection(gateway: Arc<Shared>, socket: TcpStream, permit: Arc<ConnectionPermit>) {
     // Only speed depends on it.
     let _ = socket.set_nodelay(true);
     let answer = |request| {
-        let gateway = gateway.clone();
-        async move { Ok::<_, Infallible>(routes::answer(&gateway, request).await) }
+        let (gateway, permit) = (gateway.clone(), permit.clone());
+        async move { Ok::<_, Infallible>(routes::answer(&gateway, &permit, request).await) }
     };
     let connection = http1::Builder::new()
         .timer(TokioTimer::new())
@@ -77,6 +75,7 @@ async fn serve_connection(gateway: Arc<Shared>, socket: TcpStream) {
     tokio::pin!(connection);
     let ended = tokio::select! {
         ended = &mut connection => ended,
+        () = permit.displaced() => return,
         () = draining(&gateway) => {
             connection.as_mut().graceful_shutdown();
             connection.await

@@ -48,6 +48,15 @@ pub fn failure(failure: &ApiError) -> Response {
     response
 }
 
+/// Keeps `guard` until the body has been sent.
+pub fn holding(response: Response, guard: impl Send + 'static) -> Response {
+    let hold = move |frame| {
+        let _ = &guard;
+        frame
+    };
+    response.map(|body| body.map_frame(hold).boxed_unsync())
+}
+
 /// Waits for the whole text.
 pub async fn whole(mut handle: RequestHandle, mut reply: Reply) -> ApiResult<Response> {
     while !reply.is_over() {

@@ -2,22 +2,19 @@
 
 use std::sync::Arc;
 
-use http_body_util::{BodyExt, LengthLimitError, Limited};
-use hyper::body::{Bytes, Incoming};
+use hyper::body::Incoming;
 use hyper::header::{ALLOW, HeaderValue};
 use hyper::{Method, StatusCode};
 use serde_json::json;
-use tokio::time::timeout;
 
+use super::idle::ConnectionPermit;
 use super::response::{self, Response};
-use super::{READ_TIMEOUT, guard};
+use super::{body, guard};
 use crate::gateway::Shared;
 use crate::gateway::error::{ApiError, ApiResult};
 use crate::gateway::reply::Reply;
 use crate::gateway::request::{self, Endpoint};
 
-/// Hundreds of bytes for each position of the longest context.
-const MAX_BODY_BYTES: usize = 1 << 20;
 /// The page's paths, types and contents. They hold no secret, so they need no key.
 const FILES: [[&str; 3]; 3] = [
     [
@@ -40,9 +37,15 @@ const FILES: [[&str; 3]; 3] = [
 type Request = hyper::Request<Incoming>;
 
 /// Logs nothing that the caller wrote, not even the path.
-pub async fn answer(gateway: &Arc<Shared>, request: Request) -> Response {
+pub async fn answer(
+    gateway: &Arc<Shared>,
+    connection: &Arc<ConnectionPermit>,
+    request: Request,
+) -> Response {
     let is_generating = endpoint(request.uri().path()).is_some();
-    let mut response = route(gateway, request).await.unwrap_or_else(|failure| {
+    let outcome = route(gateway, connection, request).await;
+    connection.hold(0);
+    let mut response = outcome.unwrap_or_else(|failure| {
         tracing::debug!(
             status = failure.status.as_u16(),
             code = failure.code,
@@ -58,7 +61,11 @@ pub async fn answer(gateway: &Arc<Shared>, request: Request) -> Response {
     response
 }
 
-async fn route(gateway: &Arc<Shared>, request: Request) -> ApiResult<Response> {
+async fn route(
+    gateway: &Arc<Shared>,
+    connection: &Arc<ConnectionPermit>,
+    request: Request,
+) -> ApiResult<Response> {
     let (head, body) = request.into_parts();
     let (path, options) = (head.uri.path(), &gateway.options);
     guard::check_site(options, &head.headers)?;
@@ -79,7 +86,8 @@ async fn route(gateway: &Arc<Shared>, request: Request) -> ApiResult<Response> {
     let caller = guard::identify(options, &head.headers)?;
     if let Some(endpoint) = endpoint(path) {
         expect(Method::POST)?;
-        return generate(gateway, endpoint, caller, read(body).await?).await;
+        let body = body::read(body, connection).await?;
+        return generate(gateway, connection, endpoint, caller, body).await;
     }
     let model = gateway.model();
     let answer = match path.strip_prefix("/v1/models/") {
@@ -112,48 +120,39 @@ fn unescape(name: &str) -> String {
 
 async fn generate(
     gateway: &Shared,
+    connection: &Arc<ConnectionPermit>,
     endpoint: Endpoint,
     caller: usize,
-    body: Bytes,
+    body: Vec<u8>,
 ) -> ApiResult<Response> {
-    let (permit, model) = (gateway.queue.reserve()?, gateway.model());
+    let (permit, busy) = (gateway.queue.reserve()?, connection.busy());
+    gateway.outage.wait_briefly().await?;
+    let model = gateway.model();
     // The permit goes along, so that a caller who hangs up holds it until this work is over.
     let read = move || {
         let (parsed, format) = request::read(&model, endpoint, caller, &body)?;
-        ApiResult::Ok((permit, parsed, Reply::new(model, format)?))
+        Ok((permit, parsed, Reply::new(model, format)?))
     };
-    let failed = |_| ApiError::internal("reading the request failed; please report this");
-    let (permit, parsed, reply) = tokio::task::spawn_blocking(read).await.map_err(failed)??;
+    let (permit, parsed, reply) = parse(gateway, read).await?;
     let handle = gateway.queue.join(permit, parsed);
-    if reply.is_streamed() {
-        response::events(handle, reply).await
+    let response = if reply.is_streamed() {
+        response::events(handle, reply).await?
     } else {
-        response::whole(handle, reply).await
-    }
+        response::whole(handle, reply).await?
+    };
+    Ok(response::holding(response, busy))
 }
 
-async fn read(body: Incoming) -> ApiResult<Bytes> {
-    let (status, code, message) =
-        match timeout(READ_TIMEOUT, Limited::new(body, MAX_BODY_BYTES).collect()).await {
-            Ok(Ok(body)) => return Ok(body.to_bytes()),
-            Ok(Err(cause)) if cause.is::<LengthLimitError>() => (
-                StatusCode::PAYLOAD_TOO_LARGE,
-                "request_too_large",
-                format!("the body is over {MAX_BODY_BYTES} bytes; shorten it"),
-            ),
-            Ok(Err(cause)) => (
-                StatusCode::BAD_REQUEST,
-                "invalid_body",
-                format!("the body cannot be read ({cause}); send it again"),
-            ),
-            Err(_) => (
-                StatusCode::REQUEST_TIMEOUT,
-                "request_timeout",
-                format!(
-                    "the body took over {} s; send it again",
-                    READ_TIMEOUT.as_secs()
-                ),
-            ),
-        };
-    Err(ApiError::new(status, code, message))
+/// Runs `read` on another thread. Only a few do so at once, which bounds their memory.
+async fn parse<T: Send + 'static>(
+    gateway: &Shared,
+    read: impl FnOnce() -> ApiResult<T> + Send + 'static,
+) -> ApiResult<T> {
+    let turn = gateway.parsers.clone().acquire_owned().await;
+    let parsed = tokio::task::spawn_blocking(move || {
+        let _turn = turn;
+        read()
+    });
+    let failed = |_| ApiError::internal("reading the request failed; please report this");
+    parsed.await.map_err(failed)?
 }

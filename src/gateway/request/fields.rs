@@ -10,6 +10,8 @@ use crate::gateway::error::{ApiError, ApiResult};
 
 /// A tool's schema is the deepest thing that OpenAI's requests hold.
 const MAX_DEPTH: usize = 32;
+/// Room for a prompt of token ids. Once parsed, a value takes up to some hundred bytes.
+const MAX_VALUES: usize = 65_536;
 const MAX_SHOWN_NAME: usize = 64;
 
 /// A field that is `null` counts as left out.
@@ -22,23 +24,21 @@ pub struct Fields {
 
 impl Fields {
     pub fn parse(body: &[u8]) -> ApiResult<Self> {
-        let bad = |message: String| ApiError::new(StatusCode::BAD_REQUEST, "invalid_json", message);
         let body = body.strip_prefix("\u{feff}".as_bytes()).unwrap_or(body);
-        // The parser stops at a depth of 128, which bounds the recursion here too.
+        check_size(body)?;
         let value: Value = serde_json::from_slice(body).map_err(|cause| {
-            bad(format!(
+            invalid_json(format!(
                 "the body is not valid JSON ({cause}); send a JSON object in UTF-8"
             ))
         })?;
         match value {
-            _ if depth(&value) > MAX_DEPTH => Err(bad(format!(
-                "the body is nested more than {MAX_DEPTH} deep; flatten it"
-            ))),
             Value::Object(rest) => Ok(Self {
                 path: String::new(),
                 rest,
             }),
-            _ => Err(bad("the body is not a JSON object; send one".into())),
+            _ => Err(invalid_json(
+                "the body is not a JSON object; send one".into(),
+            )),
         }
     }
 
@@ -159,10 +159,33 @@ impl Fields {
     }
 }
 
-fn depth(value: &Value) -> usize {
-    match value {
-        Value::Array(all) => 1 + all.iter().map(depth).max().unwrap_or(0),
-        Value::Object(all) => 1 + all.values().map(depth).max().unwrap_or(0),
-        _ => 0,
+fn invalid_json(message: String) -> ApiError {
+    ApiError::new(StatusCode::BAD_REQUEST, "invalid_json", message)
+}
+
+/// Counts brackets and commas outside strings, so that nothing is built of a body that has too many.
+fn check_size(body: &[u8]) -> ApiResult<()> {
+    let (mut depth, mut values, mut is_quoted) = (0_usize, 0, false);
+    let mut bytes = body.iter();
+    while let Some(byte) = bytes.next() {
+        match (is_quoted, byte) {
+            (_, b'"') => is_quoted = !is_quoted,
+            (true, b'\\') => _ = bytes.next(),
+            (false, b'[' | b'{') => (depth, values) = (depth + 1, values + 1),
+            (false, b']' | b'}') => depth = depth.saturating_sub(1),
+            (false, b',') => values += 1,
+            _ => {}
+        }
+        if depth > MAX_DEPTH {
+            return Err(invalid_json(format!(
+                "the body is nested more than {MAX_DEPTH} deep; flatten it"
+            )));
+        }
+        if values > MAX_VALUES {
+            return Err(ApiError::too_large(format_args!(
+                "{MAX_VALUES} JSON values"
+            )));
+        }
     }
+    Ok(())
 }
