@@ -95,7 +95,10 @@ pub use net::{
 };
 pub use progress::{Observer, Progress};
 pub use server::{Limits, Server, ServerOptions};
-pub use speculate::{Bytes, Completion, Disclosure, DraftLength, FinishReason, Request, Seconds};
+pub use speculate::{
+    Bytes, CacheReuse, Completion, Disclosure, DraftLength, Estimate, FinishReason, Request,
+    Seconds,
+};
 #[doc(hidden)]
 pub use text::sandbox::sandbox_main;
 pub use threads::set_threads;

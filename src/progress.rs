@@ -35,6 +35,23 @@ pub enum Progress {
         /// Parts in all.
         total: usize,
     },
+    /// How far it is to the first token. The last report of a prefill has no bytes left.
+    Prefill {
+        /// The traffic so far, in both directions.
+        bytes_done: u64,
+        /// The traffic to come, from a dry run.
+        bytes_left: u64,
+        /// The time to come: at first from a model, and then from the pace so far.
+        seconds_left: f64,
+    },
+    /// The public prefix has been sent, and the server is computing its keys and values.
+    PublicPrefix {
+        /// The tokens that went in the clear.
+        tokens: usize,
+    },
+    /// The model has an encoder, which reads a prompt as a whole. So the public prefix saves
+    /// nothing, and stays secret with the rest of the prompt.
+    PrefixUnused,
     /// Part of a benchmark is done.
     Experiment {
         /// What is being measured.

@@ -1,5 +1,6 @@
 //! The actor that drafts tokens with the public model. It runs on the client only.
 
+use std::collections::BTreeMap;
 use std::ops::Range;
 
 use actix::{Actor, Handler, Message, SyncContext};
@@ -17,7 +18,9 @@ pub struct Drafter {
     /// The private model's.
     architecture: Architecture,
     level: Disclosure,
-    state: Option<DraftState>,
+    /// For each of the connection's KV caches, and the number of the one in use.
+    states: BTreeMap<usize, DraftState>,
+    active: usize,
 }
 
 /// Gives slots to the text of a prefill. The kept slots hold its first `cached_tokens` already.
@@ -51,8 +54,13 @@ impl Drafter {
             model,
             architecture,
             level,
-            state: None,
+            states: BTreeMap::new(),
+            active: 0,
         }
+    }
+
+    fn state(&mut self) -> Result<&mut DraftState> {
+        self.states.get_mut(&self.active).ok_or_else(lost_prompt)
     }
 }
 
@@ -64,25 +72,35 @@ impl Handler<AddPrompt> for Drafter {
     type Result = Result<()>;
 
     fn handle(&mut self, prompt: AddPrompt, _: &mut Self::Context) -> Result<()> {
-        let (text, shape) = (&prompt.text, prompt.shape);
-        time_padded_on_slots(|| {
+        let (text, shape, start) = (&prompt.text, prompt.shape, prompt.shape.cache_start());
+        let source = match (start.kept_slots, start.keeps(start.source)) {
+            (0, _) => None,
+            (_, true) => self.states.get(&start.source).cloned(),
+            (_, false) => self.states.remove(&start.source),
+        };
+        self.states.retain(|&cache, _| start.keeps(cache));
+        let visits = 4 * (shape.first_slot() + shape.prompt_rows);
+        let state = time_padded_on_slots(visits, || {
             if shape.kept_slots == 0 {
                 let (model, parts) = (self.model.clone(), text.split_at(prompt.prompt_len).into());
-                self.state = Some(DraftState::new(
+                return Some(DraftState::new(
                     model,
                     &self.architecture,
                     parts,
                     shape.padding(),
                 ));
-                return Some(());
             }
-            let state = self
-                .state
-                .as_mut()
-                .filter(|state| state.slots().len() == shape.kept_slots)?;
-            state.continue_with(text, prompt.cached_tokens, shape.prompt_rows)
-        })
-        .ok_or_else(lost_prompt)
+            let mut state = source?;
+            state.continue_with(
+                text,
+                [prompt.cached_tokens, shape.kept_slots, shape.prompt_rows],
+            )?;
+            Some(state)
+        });
+        self.active = start.number();
+        self.states
+            .insert(self.active, state.ok_or_else(lost_prompt)?);
+        Ok(())
     }
 }
 
@@ -94,9 +112,10 @@ impl Handler<Propose> for Drafter {
         Propose(text, draft_shape, sampling): Propose,
         _: &mut Self::Context,
     ) -> Self::Result {
-        let state = self.state.as_mut().ok_or_else(lost_prompt)?;
-        time_padded_on_slots(|| state.follow(&text))?;
-        state.draft(draft_shape, self.level, &sampling)
+        let (level, state) = (self.level, self.state()?);
+        let visits = draft_shape.depth * state.slots().len();
+        time_padded_on_slots(visits, || state.follow(&text))?;
+        state.draft(draft_shape, level, &sampling)
     }
 }
 
@@ -104,8 +123,12 @@ impl Handler<BuildInputs> for Drafter {
     type Result = Result<PassInputs>;
 
     fn handle(&mut self, BuildInputs(rows): BuildInputs, _: &mut Self::Context) -> Self::Result {
-        let slots = self.state.as_ref().ok_or_else(lost_prompt)?.slots();
-        Ok(time_padded_on_slots(|| {
+        let slots = self
+            .states
+            .get(&self.active)
+            .ok_or_else(lost_prompt)?
+            .slots();
+        Ok(time_padded_on_slots(rows.len() * rows.end, || {
             slots.pass_inputs(rows, &self.architecture)
         }))
     }
@@ -115,7 +138,7 @@ impl Handler<Forget> for Drafter {
     type Result = ();
 
     fn handle(&mut self, _: Forget, _: &mut Self::Context) {
-        self.state = None;
+        self.states.remove(&self.active);
     }
 }
 

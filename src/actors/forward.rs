@@ -1,11 +1,14 @@
 //! The actor that runs secure forward passes.
 
+use std::sync::Arc;
+
 use actix::{Actor, Handler, Message, MessageResult, SyncContext};
 
 use super::WithParty;
 use crate::Result;
-use crate::model::{Lookahead, Pass, SecretInputs, SecureModel};
+use crate::model::{CacheStart, Lookahead, Pass, SecretInputs, SecureModel};
 use crate::mpc::Shares;
+use crate::preprocessing::PublicKv;
 use crate::speculate::RequestShape;
 
 /// Owns one party's half of the model, and its shares of the KV cache.
@@ -19,9 +22,19 @@ pub struct Forward {
     pub lookahead: Lookahead,
     /// Only the client has them.
     pub inputs: Option<SecretInputs>,
-    /// Hears how many stages are done, and of how many, while an encoder runs.
-    pub on_progress: Box<dyn Fn(usize, usize) + Send>,
+    /// It is called as each operation begins.
+    pub on_progress: Box<dyn Fn() + Send>,
 }
+
+/// Readies a request's KV cache, and asks for the slots that the connection's others hold.
+#[derive(Message)]
+#[rtype("Result<usize>")]
+pub struct StartCache(pub CacheStart, pub Option<Arc<PublicKv>>);
+
+/// Asks for the bytes that a pass takes while it runs, besides those that stay.
+#[derive(Message)]
+#[rtype("Result<usize>")]
+pub struct WorkingMemory(pub Pass);
 
 /// Wipes the KV cache.
 #[derive(Message)]
@@ -48,6 +61,28 @@ impl Handler<WithParty<Forward>> for SecureForward {
     }
 }
 
+impl Handler<WithParty<StartCache>> for SecureForward {
+    type Result = MessageResult<WithParty<StartCache>>;
+
+    fn handle(&mut self, message: WithParty<StartCache>, _: &mut Self::Context) -> Self::Result {
+        let WithParty(party, StartCache(start, public)) = message;
+        let started = self.0.start_cache(&party, start, public);
+        MessageResult((party, started.map(|()| self.0.other_slots())))
+    }
+}
+
+impl Handler<WorkingMemory> for SecureForward {
+    type Result = Result<usize>;
+
+    fn handle(
+        &mut self,
+        WorkingMemory(pass): WorkingMemory,
+        _: &mut Self::Context,
+    ) -> Self::Result {
+        self.0.working_bytes(pass)
+    }
+}
+
 impl Handler<WithParty<WipeCache>> for SecureForward {
     type Result = MessageResult<WithParty<WipeCache>>;
 
@@ -61,8 +96,8 @@ impl Handler<WithParty<FillPool>> for SecureForward {
     type Result = MessageResult<WithParty<FillPool>>;
 
     fn handle(&mut self, message: WithParty<FillPool>, _: &mut Self::Context) -> Self::Result {
-        let pass = RequestShape::precomputed_pass(self.0.slots(), &self.0.circuit.architecture);
-        let ordered = pass.map_or(Ok(()), |pass| self.0.precompute(&message.0, pass));
+        let pass = RequestShape::precomputed_pass(self.0.slots(), &self.0.circuit);
+        let ordered = self.0.precompute(&message.0, pass);
         MessageResult((message.0, ordered))
     }
 }

@@ -35,6 +35,11 @@ pub struct ReceiveQueries {
     pub context: usize,
 }
 
+/// Sends the tokens of a public prefix, in the clear.
+#[derive(Message)]
+#[rtype("Result<()>")]
+pub struct SendPrefix(pub Vec<u32>);
+
 /// Waits for the tokens of a public prefix, to a model with this many tokens.
 #[derive(Message)]
 #[rtype("Result<Vec<u32>>")]
@@ -127,6 +132,16 @@ impl Handler<SendBytes> for Link {
     type Result = Result<()>;
 
     fn handle(&mut self, SendBytes(bytes): SendBytes, _: &mut Self::Context) -> Result<()> {
+        self.channel.writer.send(bytes)
+    }
+}
+
+impl Handler<SendPrefix> for Link {
+    type Result = Result<()>;
+
+    fn handle(&mut self, SendPrefix(tokens): SendPrefix, _: &mut Self::Context) -> Result<()> {
+        let bytes: Vec<u8> = tokens.into_iter().flat_map(u32::to_le_bytes).collect();
+        self.trace(Direction::Sent, bytes.len())?;
         self.channel.writer.send(bytes)
     }
 }

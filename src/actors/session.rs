@@ -101,7 +101,7 @@ impl Session {
             Order::Ot(order) => ot.do_send(Make(order)),
             Order::He(order) => he.do_send(Make(order)),
         };
-        let mut pool = CorrelationPool::new(deliveries, place, move || handle.failure());
+        let mut pool = CorrelationPool::new(deliveries, place, move || handle.failure())?;
         pool.set_lookahead(hello.lookahead);
 
         let (level, handle) = (hello.disclosure, connection.handle());
@@ -111,7 +111,11 @@ impl Session {
         let generation = start_blocking(Generation {
             party: Some(party),
             slots: 0,
+            other_slots: 0,
+            circuit: circuit.clone(),
             context: hello.context(),
+            max_cached_bytes: hello.max_cached_bytes,
+            lookahead: hello.lookahead,
             level,
             handle,
             link: link.clone(),

@@ -94,7 +94,7 @@ impl BenchParty {
             }
             *spent.lock() += start.elapsed();
         };
-        let pool = CorrelationPool::new(deliveries, place, move || handle.failure());
+        let pool = CorrelationPool::new(deliveries, place, move || handle.failure())?;
         Ok(Self {
             party: Party::new(role, channels.online, pool, device, seed, None)?,
             connection,
@@ -117,13 +117,7 @@ impl BenchParty {
             let rows = slots.pass_inputs(pass.first..pass.first + pass.rows, &circuit.architecture);
             let inputs = is_client.then_some(SecretInputs { rows, factor: 1.0 });
             let outcome = self.time(|party| {
-                secure.forward(
-                    party,
-                    pass,
-                    &Lookahead::default(),
-                    inputs.as_ref(),
-                    &|_, _| {},
-                )
+                secure.forward(party, pass, &Lookahead::default(), inputs.as_ref(), &|| {})
             });
             is_client.then(|| report(pass));
             outcome

@@ -1,4 +1,4 @@
-//! Checks whether a model can be served: its headroom, its fidelity, and what a step costs.
+//! Checks whether a model can be served: its headroom, its fidelity, and what requests cost.
 
 mod fidelity;
 mod tables;
@@ -67,6 +67,7 @@ impl ModelReport {
         let tables = vec![
             tables::headroom(&lines),
             fidelity.table(),
+            tables::prompts(&private.circuit, options.disclosure)?,
             tables::steps(&private.circuit, options.disclosure)?,
             tables::memory(&private.circuit, options),
         ];

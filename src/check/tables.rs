@@ -1,13 +1,15 @@
-//! Builds the report's tables of headroom, of a decoding step's traffic, and of memory.
+//! Builds the report's tables of headroom, of the traffic of prompts and steps, and of memory.
 
 use crate::bench::{Table, traffic};
 use crate::model::{Circuit, Headroom};
-use crate::speculate::cost_model::StepCost;
-use crate::speculate::{DraftShape, RequestShape};
+use crate::speculate::cost_model::{LinkModel, StepCost};
+use crate::speculate::{DraftShape, RequestCost, RequestShape, usable_context};
 use crate::{Disclosure, Result, ServerOptions};
 
 /// The padded prompt, and the draft lengths, whose steps are counted.
 const PROMPT_ROWS: usize = 24;
+/// The lengths of the prompts that are counted, as far as the context allows.
+const PROMPTS: [usize; 3] = [32, 512, 2048];
 const DRAFTS: [usize; 3] = [0, 4, 8];
 
 pub fn headroom(lines: &[Headroom]) -> Table {
@@ -21,6 +23,25 @@ pub fn headroom(lines: &[Headroom]) -> Table {
         table.push(&[&line.layer], figures);
     }
     table
+}
+
+pub fn prompts(circuit: &Circuit, level: Disclosure) -> Result<Table> {
+    let method = "Counted: a secret prompt up to its first token, preprocessing included. Attention makes a token of a \
+        long prompt cost more.";
+    let mut table = Table::new("prompt", method, "prompt tokens | MB a token | all MB");
+    let context = usable_context(&circuit.architecture);
+    let mut lengths = PROMPTS.map(|tokens| tokens.min(context - 1)).to_vec();
+    lengths.dedup();
+    for tokens in lengths {
+        let shape = RequestShape::new(tokens, DraftShape::chain(0), level, true);
+        let (shape, link) = (
+            shape.for_model(&circuit.architecture),
+            LinkModel::nominal(true),
+        );
+        let all = RequestCost::of_prefill((circuit, level, context), shape, 0, link)?.bytes / 1e6;
+        table.push(&[&tokens], [all / tokens as f64, all]);
+    }
+    Ok(table)
 }
 
 pub fn steps(circuit: &Circuit, level: Disclosure) -> Result<Table> {

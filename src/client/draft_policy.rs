@@ -43,6 +43,14 @@ impl DraftPolicy {
         ))
     }
 
+    /// The link, if it was measured.
+    pub fn link(&self) -> Option<LinkModel> {
+        match *self {
+            Self::Fixed(_) => None,
+            Self::Auto(link, _) => Some(link),
+        }
+    }
+
     pub fn needs_drafter(&self) -> bool {
         !matches!(self, Self::Fixed(DraftShape { drafts: 0, .. }))
     }

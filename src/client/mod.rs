@@ -3,6 +3,7 @@
 mod dial;
 mod download;
 mod draft_policy;
+mod estimate;
 mod hint;
 mod pieces;
 mod plaintext;
@@ -12,7 +13,7 @@ mod server_info;
 
 pub use draft_policy::DraftPolicy;
 pub use plaintext::PlaintextClient;
-pub use server_info::ServerInfo;
+pub use server_info::{ClientTerms, ServerInfo};
 
 use std::ops::ControlFlow;
 use std::sync::Arc;
@@ -24,17 +25,18 @@ use crate::actors::{Session, SessionRole, call};
 use crate::control::Hello;
 use crate::error::check_limit;
 use crate::gpu::GpuOptions;
-use crate::model::ClientHint;
+use crate::model::{ClientHint, MAX_CACHES};
 use crate::net::{Channel, ClientAccess, ConnectionHandle, Role, TIMEOUTS, Traffic};
-use crate::speculate::{DraftModel, Event, MAX_PADDING};
+use crate::preprocessing::SET_UP_BYTES;
+use crate::speculate::{ActiveRequest, DraftModel, Event, MAX_PADDING};
 use crate::{
-    Completion, DraftLength, Error, ErrorCode, Network, Observer, Progress, Request, Result, Trace,
-    control,
+    CacheReuse, Completion, DraftLength, Error, ErrorCode, Estimate, Network, Observer, Progress,
+    Request, Result, Trace, control,
 };
 use dial::CONNECT_TIMEOUT;
 use download::servers_drafter;
 use hint::CheckedHint;
-use prefix_cache::PrefixCache;
+use prefix_cache::PrefixCaches;
 
 /// Its place among a connection's channels.
 const CONTROL_CHANNEL: usize = 0;
@@ -56,6 +58,13 @@ pub struct ClientOptions {
     pub pad_to: usize,
     /// The server sees the number of steps rounded up to a multiple of this, by dummy steps.
     pub pad_steps: usize,
+    /// What a request may reuse of the KV caches of earlier ones on this connection.
+    pub reuse_cache: CacheReuse,
+    /// How many KV caches are kept for that, as far as the server's limit on memory allows. With
+    /// more than one, the server learns which earlier request each one continues.
+    pub cached_chats: usize,
+    /// A request is refused if its prompt alone would cost more traffic than this.
+    pub max_request_bytes: Option<u64>,
     /// A link to emulate.
     pub network: Option<Network>,
     /// Where to record the sizes of the online messages.
@@ -77,16 +86,17 @@ pub struct Client {
     options: ClientOptions,
     observer: Observer,
     server: Arc<ServerInfo>,
-    /// Whether it drafts with no model.
-    only_copies: bool,
     /// It is kept for the next connection.
     hint: CheckedHint,
     /// What this connection downloaded, until a request has counted it.
     download_bytes: u64,
     handle: ConnectionHandle,
     session: Session,
-    /// What the last request left in the KV cache.
-    prefix_cache: Option<PrefixCache>,
+    /// Whether a request has paid for the set-up of OTs.
+    is_set_up: bool,
+    /// What earlier requests left in KV caches, and whether the last one left any.
+    caches: PrefixCaches,
+    has_new_cache: bool,
 }
 
 impl Client {
@@ -109,7 +119,8 @@ impl Client {
         let device = options.gpu.open()?;
         let (connection, mut channels) = dial::connect(address, &options, handshake)?;
         let (hello, _): (Hello, _) = control::receive(&mut channels.control, Role::Server)?;
-        let server = ServerInfo::new(&hello, || {
+        let terms = ClientTerms::new(&options, &hello, connection.is_loopback());
+        let server = ServerInfo::new(&hello, terms, || {
             let (length, same_machine) = (options.draft_length, connection.is_loopback());
             DraftPolicy::new(
                 length,
@@ -128,25 +139,49 @@ impl Client {
             true => options.drafter(&hello, &server, &mut channels.control, observer)?,
             false => DraftModel::default(),
         };
-        let only_copies = drafter.only_copies();
         let role = SessionRole::Client(server.circuit.clone(), device, matrices.into(), drafter);
         Ok(Self {
             address: address.into(),
             observer: observer.clone(),
             server: server.into(),
-            only_copies,
             hint,
             download_bytes: received() - before,
             handle,
             session: Session::start(role, hello, (connection, channels), options.trace.clone())?,
-            prefix_cache: None,
+            is_set_up: false,
+            caches: PrefixCaches::default(),
+            has_new_cache: false,
             options,
         })
     }
 
     /// Checks a request against this server's model and disclosure level, without sending anything.
     pub fn check(&self, request: &Request) -> Result<()> {
-        self.server.prompt(request).map(drop)
+        // What a request will find in the KV cache is not known before its turn.
+        let limit = self.options.max_request_bytes;
+        let limit = limit.filter(|_| self.options.reuse_cache == CacheReuse::Off);
+        self.server.check_cost(&self.prepare(request)?, limit)
+    }
+
+    /// What a request would cost if it came next and ran to its `max_tokens`. It sends nothing.
+    pub fn estimate(&self, request: &Request) -> Result<Estimate> {
+        let mut request = self.prepare(request)?;
+        self.look_in_caches(&mut request);
+        let mut estimate = self.server.estimate(&request)?;
+        if !self.is_set_up {
+            let channels = self.handle.traffic_by_channel().into_iter();
+            let so_far: u64 = channels
+                .map(|traffic| traffic.sent + traffic.received)
+                .sum();
+            estimate.bytes += so_far + 2 * SET_UP_BYTES as u64;
+        }
+        Ok(estimate)
+    }
+
+    fn prepare(&self, request: &Request) -> Result<ActiveRequest> {
+        let mut request = self.server.prepare(request)?;
+        request.cache.reuse = self.options.reuse_cache;
+        Ok(request)
     }
 
     /// Generates a text, passing each piece to `on_text` as it becomes final.
@@ -160,9 +195,11 @@ impl Client {
         request: &Request,
         mut on_text: impl FnMut(&str) -> ControlFlow<()>,
     ) -> Result<Completion> {
-        let request = self
-            .server
-            .activate(request, self.server.prompt(request)?)?;
+        let has_encoder = self.server.circuit.architecture.has_encoder();
+        if has_encoder && !request.public_prefix.is_empty() {
+            (self.observer)(Progress::PrefixUnused);
+        }
+        let request = self.prepare(request)?;
         let (observer, cancelled) = (self.observer.clone(), request.cancelled.clone());
         let (mut steps, mut tokens) = (0, 0);
         self.run(request, &mut |event| {
@@ -189,6 +226,20 @@ impl Client {
 
     pub(crate) fn server(&self) -> &Arc<ServerInfo> {
         &self.server
+    }
+
+    /// Names the KV cache that the last request left, if it left one.
+    pub(crate) fn name_cache(&mut self, name: blake3::Hash) {
+        if self.has_new_cache {
+            self.caches.name_newest(Some(name));
+        }
+    }
+
+    /// Lets no later request use that cache.
+    pub(crate) fn forget_cache(&mut self) {
+        if std::mem::take(&mut self.has_new_cache) {
+            self.caches.name_newest(None);
+        }
     }
 
     /// Why the connection ended, if it has.
@@ -246,6 +297,11 @@ impl ClientOptions {
                 )));
             }
         }
+        check_limit(
+            "cached chats",
+            self.cached_chats as u64,
+            1..=MAX_CACHES as u64,
+        )?;
         check_limit("seconds of silence", self.timeout.as_secs(), TIMEOUTS)?;
         check_limit("reconnections", self.reconnects as u64, 0..=MAX_RECONNECTS)
     }
@@ -284,6 +340,9 @@ impl Default for ClientOptions {
             copying: true,
             pad_to: 8,
             pad_steps: 1,
+            reuse_cache: CacheReuse::Off,
+            cached_chats: 1,
+            max_request_bytes: None,
             network: None,
             trace: None,
             access: ClientAccess::default(),

@@ -1,7 +1,7 @@
 //! A client that asks in the clear. The server sees its prompts.
 
 use super::draft_policy::DraftPolicy;
-use super::{ServerInfo, dial};
+use super::{ClientTerms, ServerInfo, dial};
 use crate::control::{Hello, plaintext};
 use crate::model::plain::{Answers, Query, count_tokens};
 use crate::net::{Channel, Connection, Reason, Role};
@@ -24,8 +24,10 @@ impl PlaintextClient {
         options.validate()?;
         let (hello, _) = receive_hello(address, options)?;
         Ok(Self {
-            tokenizer: ServerInfo::new(&hello, || Ok(DraftPolicy::Fixed(DraftShape::chain(0))))?
-                .tokenizer,
+            tokenizer: ServerInfo::new(&hello, ClientTerms::new(options, &hello, false), || {
+                Ok(DraftPolicy::Fixed(DraftShape::chain(0)))
+            })?
+            .tokenizer,
             hello,
             address: address.into(),
             options: options.clone(),

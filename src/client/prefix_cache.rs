@@ -1,51 +1,142 @@
-//! A KV cache that outlives its request, and how much of it the next one can use.
+//! The client's record of the KV caches that outlive their requests, and how much of one the next
+//! request can use.
+//!
+//! A cache is cut only within a prefill, where each slot holds the next token of the prompt. Among
+//! the slots of steps, the place of a token would show how many drafts before it were rejected.
 
 use zeroize::Zeroizing;
 
-use crate::speculate::{CacheHit, RequestShape};
+use crate::speculate::{ActiveRequest, CacheHit, CacheReuse, Prefill, RequestShape};
 
-/// The client's record of a kept KV cache.
-pub struct PrefixCache {
+/// A connection's kept KV caches, the least recently used first.
+#[derive(Default)]
+pub struct PrefixCaches(Vec<PrefixCache>);
+
+/// How many KV caches a connection may have, and the slots of those that are not in use.
+#[derive(Clone, Copy)]
+pub struct CacheLimits {
+    pub caches: usize,
+    pub other_slots: usize,
+    pub context: usize,
+}
+
+struct PrefixCache {
+    number: usize,
     slots: usize,
+    caller: [u8; 32],
+    name: Option<blake3::Hash>,
+    public_tokens: usize,
     /// The tokens that it is sure to hold.
     text: Zeroizing<Vec<u32>>,
+    prefills: Vec<Prefill>,
+}
+
+impl PrefixCaches {
+    /// Gives `request` the most that it can take over, and picks the caches that stay beside it.
+    pub fn plan(&self, request: &mut ActiveRequest, limits: CacheLimits) {
+        let hits = self
+            .0
+            .iter()
+            .filter_map(|cache| Some((cache.hit(request, limits.context)?, cache)));
+        let best = hits.max_by_key(|(hit, _)| hit.tokens);
+        // A cache that is cut stays whole too if there is room, as its own chat may go on.
+        let continued = best.filter(|(hit, cache)| hit.slots == cache.slots);
+        let others = self.0.iter().rev();
+        let others =
+            others.filter(|cache| continued.is_none_or(|(hit, _)| hit.cache != cache.number));
+        let mut room = limits.other_slots;
+        let fitting = others.filter(|cache| {
+            room.checked_sub(cache.slots)
+                .map(|left| room = left)
+                .is_some()
+        });
+        request.other_caches = fitting
+            .take(limits.caches - 1)
+            .map(|cache| 1 << cache.number)
+            .sum();
+        request.cache_hit = best.map(|(hit, _)| hit).unwrap_or_default();
+    }
+
+    /// Takes in a request that has ended, and whose KV cache has `slots` slots.
+    pub fn record(&mut self, request: &ActiveRequest, slots: usize) {
+        let ((prefill, is_first), hit) = (request.prefill, request.cache_hit);
+        let source = self
+            .0
+            .iter()
+            .filter(|cache| !is_first && cache.number == hit.cache);
+        let earlier = source.flat_map(|cache| cache.prefills.iter().copied());
+        let mut prefills: Vec<_> = earlier
+            .filter(|earlier| earlier.first_slot < hit.slots)
+            .collect();
+        prefills.push(prefill);
+        self.0
+            .retain(|cache| request.other_caches >> cache.number & 1 == 1);
+        if request.keeps_cache() {
+            // The text's last token has a slot only if it was an accepted draft. It is never used,
+            // or the next request's length would tell the server so.
+            let text = request.text().tokens();
+            self.0.push(PrefixCache {
+                number: request.other_caches.trailing_ones() as usize,
+                caller: request.cache.caller,
+                name: None,
+                public_tokens: request.public_tokens,
+                text: text[..text.len() - 1].to_vec().into(),
+                slots,
+                prefills,
+            });
+        }
+    }
+
+    /// Names the newest cache, or with `None` drops it.
+    pub fn name_newest(&mut self, name: Option<blake3::Hash>) {
+        let newest = self.0.pop().filter(|_| name.is_some());
+        self.0
+            .extend(newest.map(|cache| PrefixCache { name, ..cache }));
+    }
 }
 
 impl PrefixCache {
-    /// The last token of `text` has a slot only if it was an accepted draft. It is never used, or
-    /// the next request's length would tell the server so.
-    pub fn new(slots: usize, text: &[u32]) -> Self {
-        let text = text[..text.len().saturating_sub(1)].to_vec().into();
-        Self { slots, text }
-    }
-
-    /// What `prompt` can take over, unless the cache is too full. Public sizes alone decide that.
-    pub fn hit(&self, prompt: &[u32], pad_to: usize, context: usize) -> Option<CacheHit> {
+    /// What `request` can take over, unless the cache is too full. Public sizes alone decide that.
+    fn hit(&self, request: &ActiveRequest, context: usize) -> Option<CacheHit> {
+        // With another public prefix, a hit would tell the server how a secret prompt begins.
+        if (self.caller, self.public_tokens) != (request.cache.caller, request.public_tokens) {
+            return None;
+        }
         // The prompt's last token needs a new row, for its logits.
+        let prompt = request.text().tokens();
         let pairs = prompt.split_last()?.1.iter().zip(self.text.iter());
-        let hit = CacheHit {
+        let shared = pairs.take_while(|(new, old)| new == old).count();
+        let at = (self.prefills.iter()).rposition(|prefill| prefill.first_token <= shared);
+        let is_continued = shared >= self.prefills.last()?.prompt_len;
+        let mut hit = CacheHit {
+            cache: self.number,
             slots: self.slots,
-            tokens: pairs.take_while(|(new, old)| new == old).count(),
+            tokens: shared,
+            is_coarse: false,
         };
-        let rows = (prompt.len() - hit.tokens).next_multiple_of(pad_to);
-        (hit.tokens > 0 && RequestShape::may_continue(self.slots, rows, context)).then_some(hit)
+        match request.cache.reuse {
+            CacheReuse::Continued if self.name.is_some() && self.name == request.cache.follows => {}
+            CacheReuse::Continued if self.name.is_none() && is_continued => {}
+            CacheReuse::Prefix if is_continued => {}
+            CacheReuse::Prefix => {
+                let (prefill, next) = (self.prefills[at?], self.prefills.get(at? + 1));
+                if let Some(next) = next.filter(|_| shared >= prefill.prompt_len) {
+                    hit.slots = next.first_slot;
+                } else {
+                    let rows = (shared - prefill.first_token) / prefill.multiple * prefill.multiple;
+                    (hit.slots, hit.tokens) =
+                        (prefill.first_slot + rows, prefill.first_token + rows);
+                }
+                let is_retry = shared + 1 == prompt.len();
+                hit.is_coarse = prefill.is_coarse || (request.has_history && !is_retry);
+            }
+            _ => return None,
+        }
+        let rows = (prompt.len() - hit.tokens).next_multiple_of(request.padding(hit.is_coarse));
+        let has_room = RequestShape::may_continue(hit.slots, rows, context);
+        (hit.tokens > self.public_tokens && has_room).then_some(hit)
     }
 }
 
 #[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn neither_texts_last_token_is_shared() {
-        let shared = |slots, prompt: &[u32]| {
-            let hit = PrefixCache::new(slots, &[1, 2, 3, 4]).hit(prompt, 8, 16);
-            hit.map(|hit| hit.tokens)
-        };
-        assert_eq!(shared(40, &[1, 2, 3, 4, 5, 6]), Some(3));
-        assert_eq!(shared(40, &[1, 2, 9, 4, 5]), Some(2));
-        assert_eq!(shared(40, &[1, 2]), Some(1));
-        assert_eq!(shared(40, &[9, 2, 3]), None);
-        assert_eq!(shared(41, &[1, 2, 3, 4, 5, 6]), None);
-    }
-}
+mod tests;

@@ -7,7 +7,8 @@ use std::time::{Duration, Instant};
 
 use crossbeam::channel::unbounded;
 
-use super::{Client, PrefixCache};
+use super::Client;
+use super::prefix_cache::CacheLimits;
 use crate::actors::generation::Generate;
 use crate::speculate::{ActiveRequest, Event};
 use crate::{Completion, Error, ErrorCode, Result};
@@ -23,7 +24,13 @@ impl Client {
         mut request: ActiveRequest,
         on_event: &mut dyn FnMut(Event),
     ) -> Result<Completion> {
-        self.configure(&mut request)?;
+        request.stats.started_at = Some(Instant::now());
+        self.has_new_cache = false;
+        self.look_in_caches(&mut request);
+        self.server
+            .check_cost(&request, self.options.max_request_bytes)?;
+        request.draft_shape = self.server.draft_shape(&request)?;
+        self.is_set_up = true;
         let (mut tries, mut download_bytes) = (0, 0);
         loop {
             let (sender, events) = unbounded();
@@ -35,8 +42,8 @@ impl Client {
             download_bytes += std::mem::take(&mut self.download_bytes);
             let loss = match slots {
                 Ok(slots) => {
-                    let cache = || PrefixCache::new(slots, request.text().tokens());
-                    self.prefix_cache = request.keeps_cache.then(cache);
+                    self.caches.record(&request, slots);
+                    self.has_new_cache = request.keeps_cache();
                     break;
                 }
                 // What an actor saw may only be an effect of what closed the connection.
@@ -62,27 +69,14 @@ impl Client {
         Ok(completion)
     }
 
-    /// Gives a request this client's padding, what it can use of the KV cache, and its draft shape.
-    fn configure(&mut self, request: &mut ActiveRequest) -> Result<()> {
-        let (server, pad_to) = (&self.server, self.options.pad_to);
-        request.stats.started_at = Some(Instant::now());
-        (request.pad_to, request.pad_steps) = (pad_to, self.options.pad_steps);
-        // An encoder reads a prompt as a whole, so nothing of one turn serves the next.
-        request.keeps_cache &= !server.circuit.architecture.has_encoder();
-        let kept = self.prefix_cache.take().filter(|_| request.reuses_cache);
-        let hit = kept.and_then(|kept| kept.hit(request.text().tokens(), pad_to, server.context));
-        request.cache_hit = hit.unwrap_or_default();
-        // The draft shape is public, so it may depend on padded lengths only.
-        let shape = request.shape(server.level, false);
-        let rows = (shape.kept_slots + shape.prompt_rows)
-            .max(shape.encoder_rows)
-            .min(server.context);
-        let (circuit, is_greedy) = (&server.circuit, request.sampling.is_greedy());
-        request.draft_shape =
-            server
-                .policy
-                .shape(circuit, server.level, rows, is_greedy, self.only_copies)?;
-        Ok(())
+    /// Gives a request what it can use of the connection's KV caches.
+    pub(super) fn look_in_caches(&self, request: &mut ActiveRequest) {
+        let limits = CacheLimits {
+            caches: self.options.cached_chats,
+            other_slots: self.server.max_other_slots,
+            context: self.server.context,
+        };
+        self.caches.plan(request, limits);
     }
 
     /// Replaces the connection. `tries` counts over the whole request, so that it must end.

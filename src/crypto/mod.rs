@@ -9,6 +9,7 @@ mod prg;
 mod punctured;
 mod secret;
 
+pub use cipher::Cipher;
 pub use prg::Prg;
 pub use punctured::{Lane, PuncturedTrees};
 pub use secret::Secret;

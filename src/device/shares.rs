@@ -29,7 +29,7 @@ pub enum ShareOp<'a> {
         bias: u64,
         bits: u32,
     },
-    /// Adds opened·share + mask·opened, as inner products over a head's dimensions. Rows are as
+    /// Adds opened·mask + share·opened, as inner products over a head's dimensions. Rows are as
     /// wide as slots; the values are indexed by row, head and slot seen.
     Scores(Beaver<'a>),
     /// Adds the same as inner products over the slots seen. Rows are indexed by head and slot seen;
@@ -55,9 +55,9 @@ pub enum ShareOp<'a> {
 pub struct Beaver<'a> {
     pub heads: usize,
     pub head_width: usize,
-    /// Each row as it was opened, and the share of its mask.
+    /// Each row as it was opened, and a share of it.
     pub rows: &'a [[&'a [u64]; 2]],
-    /// The share of each slot, and the slot as it was opened.
+    /// A share of each slot's mask, and the slot as it was opened.
     pub slots: &'a [[&'a [u64]; 2]],
 }
 

@@ -1,6 +1,6 @@
 //! What each party does with the other's control messages, without a connection.
 
-use crate::client::{DraftPolicy, ServerInfo};
+use crate::client::{ClientTerms, DraftPolicy, ServerInfo};
 use crate::control::{ControlMessage, Hello};
 use crate::model::dry_run;
 use crate::model::plain::{Answers, Query};
@@ -15,7 +15,11 @@ pub fn fuzz_control(input: &[u8]) -> Option<u64> {
         serde_json::from_slice(input).ok()?;
     // Tokenizers are another crate's to parse.
     hello.tokenizer = Tokenizer::MINIMAL.into();
-    let server = ServerInfo::new(&hello, || Ok(DraftPolicy::Fixed(DraftShape::chain(0)))).ok()?;
+    let terms = ClientTerms::new(&crate::ClientOptions::default(), &hello, true);
+    let server = ServerInfo::new(&hello, terms, || {
+        Ok(DraftPolicy::Fixed(DraftShape::chain(0)))
+    })
+    .ok()?;
     let (circuit, vocabulary) = (&server.circuit, hello.architecture.vocabulary());
     if (queries.iter()).all(|query| query.is_valid(vocabulary, server.context)) {
         let batch = &queries[..Query::batch(&queries)];

@@ -9,7 +9,7 @@ use super::outage::Failure;
 use super::queue::{Queue, QueueEntry};
 use super::request::{ParsedRequest, ServedModel};
 use crate::speculate::{ActiveRequest, Event};
-use crate::{Client, Completion, Error, ErrorCode, Result};
+use crate::{CacheReuse, Client, Completion, Error, ErrorCode, Result};
 
 /// How often to look at an idle connection. A request that follows within this finds no
 /// preprocessing in its way.
@@ -21,8 +21,6 @@ const SLOW_TRY: Duration = Duration::from_millis(900);
 
 struct Worker {
     client: Client,
-    /// The digest of the chat whose KV cache is kept.
-    chat: Option<blake3::Hash>,
     is_precomputing: bool,
     last_request: Instant,
     last_try: Instant,
@@ -33,7 +31,6 @@ struct Worker {
 pub fn run(client: Client, gateway: &Weak<Shared>, queue: &Queue) {
     let mut worker = Worker {
         client,
-        chat: None,
         is_precomputing: false,
         last_request: Instant::now(),
         last_try: Instant::now(),
@@ -56,10 +53,9 @@ impl Worker {
         } = entry.parsed;
         let (metrics, cancelled) = (&gateway.metrics, request.cancelled.clone());
         metrics.pool_full.set(0);
-        // Whatever does not continue the kept chat drops it, so nobody gets two guesses at it.
-        let kept = self.chat.take();
-        request.keeps_cache = turn.is_some();
-        request.reuses_cache = turn.as_ref().is_some_and(|turn| turn.follows(kept));
+        if let Some(turn) = &turn {
+            (request.cache.reuse, request.cache.follows) = (CacheReuse::Continued, turn.earlier);
+        }
         request.has_history = turn.as_ref().is_some_and(|turn| turn.has_answers());
 
         let mut since = Some(entry.since);
@@ -85,8 +81,10 @@ impl Worker {
         };
         match &result {
             Ok(completion) => {
-                let turn = turn.filter(|_| is_wanted);
-                self.chat = turn.map(|turn| turn.with_answer(&completion.text));
+                match turn.filter(|_| is_wanted) {
+                    Some(turn) => self.client.name_cache(turn.with_answer(&completion.text)),
+                    None => self.client.forget_cache(),
+                }
                 count(gateway, completion);
                 let (steps, seconds) = (completion.steps, completion.seconds.total);
                 tracing::info!(outcome, steps, seconds, "served a request");
@@ -170,7 +168,7 @@ impl Worker {
         (self.last_try, self.pause) = (Instant::now(), PAUSES[1].min(2 * self.pause));
         let is_slow = start.elapsed() >= SLOW_TRY;
         let client = client.inspect_err(|cause| report_outage(gateway, cause, is_slow));
-        (self.client, self.chat, self.is_precomputing) = (client?, None, false);
+        (self.client, self.is_precomputing) = (client?, false);
         let model = ServedModel::new(self.client.server().clone(), &gateway.options);
         *gateway.model.lock() = Arc::new(model);
         gateway.outage.set(None);

@@ -20,7 +20,7 @@ pub use family::Architecture;
 pub use loader::Model;
 pub use plain::{PlainKvCache, PlainModel};
 pub use secure::{
-    Circuit, ClientHint, Headroom, Lookahead, MAX_LOGIT_FACTOR, ModelHalf, Pass, PrivateModel,
-    SecretInputs, SecureModel, dry_run, logit_format,
+    CacheStart, Circuit, ClientHint, Headroom, Lookahead, MAX_CACHES, MAX_LOGIT_FACTOR, ModelHalf,
+    Pass, PrivateModel, SecretInputs, SecureModel, dry_run, logit_format, uncertain_start,
 };
 pub use slots::{Padding, PassInputs, Slots};

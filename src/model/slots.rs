@@ -6,16 +6,18 @@ use std::ops::Range;
 use super::Architecture;
 
 /// Every row that the decoder was ever fed, as a forest. A row sees its ancestors and itself, so a
-/// rejected draft or a padding row dies by having no descendant, and no KV cache is ever rolled
-/// back.
+/// rejected draft or a padding row dies by having no descendant, and a KV cache is never rolled
+/// back within a request.
 ///
 /// Where an encoder reads the prompts, a root stands for a whole prompt, and holds the start token.
+#[derive(Clone)]
 pub struct Slots {
     slots: Vec<Slot>,
     /// What the encoder reads, if there is one.
     encoder_prompts: Option<Vec<EncoderPrompt>>,
 }
 
+#[derive(Clone)]
 struct Slot {
     token: u32,
     position: usize,
@@ -24,6 +26,7 @@ struct Slot {
     source: usize,
 }
 
+#[derive(Clone)]
 struct EncoderPrompt {
     tokens: Vec<u32>,
     /// Its rows among all of the encoder's, with its padding.
@@ -97,7 +100,7 @@ impl Slots {
 
     /// The same with the answer so far, and with padding. That slot is the last.
     pub fn push_text(&mut self, prompt: &[u32], answer: &[u32], padding: Padding) -> usize {
-        let mut followers = &prompt[1..];
+        let mut known = prompt;
         if let Some(encoder_prompts) = &mut self.encoder_prompts {
             let start = encoder_prompts.last().map_or(0, |source| source.rows.end);
             encoder_prompts.push(EncoderPrompt {
@@ -105,12 +108,35 @@ impl Slots {
                 rows: start..start + padding.encoder.max(prompt.len()),
                 first_slot: self.slots.len(),
             });
-            followers = &[];
+            known = &prompt[..1];
         }
-        let rows = 1 + followers.len() + answer.len();
-        self.push_roots(prompt[0], 1 + padding.decoder.saturating_sub(rows));
-        let last = self.extend(followers, self.len() - 1);
-        self.extend(answer, last)
+        self.push_padded(None, &[known, answer].concat(), padding.decoder)
+    }
+
+    /// Adds `tokens` after `parent`, filled up to `rows` rows, and returns the slot of the last.
+    ///
+    /// Padding goes before that last token. So the last row predicts, and all other tokens are in
+    /// places that do not depend on how many there are, where a later request may cut the cache.
+    pub fn push_padded(&mut self, mut parent: Option<usize>, tokens: &[u32], rows: usize) -> usize {
+        for (&token, count) in tokens.iter().zip(1..) {
+            if count == tokens.len() {
+                let first = parent.and_then(|slot| self.ancestors(slot).last());
+                let filler = first.map_or(token, |slot| self.slots[slot].token);
+                self.push_roots(filler, rows.saturating_sub(count));
+            }
+            if let Some(parent) = parent {
+                self.push(token, parent);
+            } else {
+                self.push_roots(token, 1);
+            }
+            parent = Some(self.len() - 1);
+        }
+        self.len() - 1
+    }
+
+    /// Drops all but the first slots.
+    pub fn truncate(&mut self, slots: usize) {
+        self.slots.truncate(slots);
     }
 
     /// Adds first rows of the latest prompt. They are fit for padding, as they stay in range.

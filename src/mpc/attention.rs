@@ -9,27 +9,27 @@
 //! - Cost: ten rounds: extension, openings, weights (five), 1/Σ (two) beside the product, and
 //!   scaling into the caller's ring. Rows that need no extension leave a round to spare, so they
 //!   are scaled in a narrow ring, which is cheaper, and the results are extended.
-//!   An encoder's keys and values are filled in beforehand, in two rounds.
+//!   Keys and values that are filled in beforehand take two rounds.
 //! - Precision: σ ≈ 2e-4.
 //! - Source: our own composition of `kv_cache`, `softmax`, `inverse` and `scale`.
 
-use std::future::ready;
 use std::ops::Range;
 
 use futures::try_join;
 
 use super::inverse::Inverse;
-use super::kv_cache::{OpenedRow, open_rows};
+use super::kv_cache::{OpenedRows, SlotVectors};
 use super::open::open_masked_cost;
 use super::scale::NarrowScale;
 use super::softmax::Softmax;
 use super::{ACTIVATION_FRAC, Cost, Format, KvCache, Party, Scale, Shares, extend, extend_cost};
 use crate::Result;
-use crate::device::ShareOp;
-use crate::preprocessing::{AttentionRow, AttentionSpan, AttentionSpec, MAX_INDEX_BITS, SlotMask};
+use crate::preprocessing::{
+    AttentionDemand, AttentionRow, AttentionSpan, AttentionSpec, KvPart, MAX_INDEX_BITS, SlotMasks,
+};
 
 /// The most slots that a KV cache may have. Values are opened in a ring wide enough for it.
-pub const MAX_SLOTS: usize = 4096;
+pub const MAX_SLOTS: usize = 16384;
 
 const WEIGHT_FRAC: u32 = 14;
 /// Fractional bits of a value in the KV cache. A key has [`ACTIVATION_FRAC`].
@@ -43,14 +43,12 @@ const MEAN_WEIGHT_BOUND: u32 = 6;
 const SLACK: u32 = 12;
 
 /// The widest ring in which the triples are made for weighted sums.
-const MAX_SUM_BITS: u32 = 54;
+const MAX_SUM_BITS: u32 = 56;
 
 /// One attention layer, for scores and values of a known range.
 pub struct Attention {
     layer: usize,
     pub spec: AttentionSpec,
-    /// Heads that share a key and a value. Each has them under masks of its own.
-    group: usize,
     softmax: Softmax,
     value_bound: u32,
     input: Format,
@@ -64,6 +62,8 @@ pub struct AttentionMask<'a> {
     pub span: AttentionSpan,
     /// The number of the first row within its request.
     pub first: usize,
+    /// Whether the rows' own keys and values are still to join the KV cache.
+    pub fills: bool,
     /// For each row, whether it sees each slot within its span. The server's is empty.
     pub visible: &'a [Vec<bool>],
     /// By row, head and slot.
@@ -82,7 +82,7 @@ impl Attention {
     /// `input` is the format of the rows. If it is narrow, it must leave room for an extension.
     pub fn new(
         layer: usize,
-        [heads, key_heads, head_width]: [usize; 3],
+        [heads, kv_heads, head_width]: [usize; 3],
         scores: Range<i32>,
         value_bound: u32,
         input: Format,
@@ -95,12 +95,12 @@ impl Attention {
             layer,
             spec: AttentionSpec {
                 heads,
+                kv_heads,
                 head_width,
                 score_bits,
                 term_bits,
                 slack: SLACK,
             },
-            group: heads / key_heads,
             softmax,
             value_bound,
             input,
@@ -141,24 +141,20 @@ impl Attention {
         self.spec.sum_bits(MAX_SLOTS) <= MAX_SUM_BITS && self.softmax.index_bits() <= MAX_INDEX_BITS
     }
 
-    /// Adds an encoder's keys and values to the KV cache, from slot `first` on. Each of the `count`
-    /// rows of `x` ends with a key and a value.
+    /// Adds keys and values to the KV cache. Each row of `x` ends with a key and a value.
     pub async fn fill_kv(
         &self,
         party: &Party,
         cache: &KvCache,
-        (first, count): (usize, usize),
+        slots: Range<usize>,
         x: &Shares,
     ) -> Result<()> {
-        let masks = party.pool().slot_masks(self.layer, count)?;
-        try_join!(
-            self.add_keys(party, cache, first, x, &masks),
-            self.add_values(party, cache, first, x, &masks)
-        )?;
-        Ok(())
+        let masks = party.pool().masks_to_fill(self.layer, slots.clone());
+        let add = |part| self.add(party, self.vectors(cache, part), &masks, slots.clone(), x);
+        try_join!(add(KvPart::Keys), add(KvPart::Values)).map(drop)
     }
 
-    /// Each of the `count` rows of `x` starts with a query. In a causal layer it ends with a key
+    /// Each of the `count` rows of `x` starts with a query. If the mask `fills`, it ends with a key
     /// and a value, which join the KV cache.
     pub async fn run(
         &self,
@@ -168,39 +164,36 @@ impl Attention {
         count: usize,
         mask: AttentionMask<'_>,
     ) -> Result<Shares> {
-        let rows = party.pool().attention_rows(self.layer, count)?;
+        let slots = mask.first..mask.first + count;
+        let rows = party.pool().attention_rows(self.layer, slots.clone())?;
         let queries = x.columns(0..self.spec.width(), x.len() / count);
-        if mask.span != AttentionSpan::Causal {
-            let weights = self.weights(party, cache, queries, &rows, mask, ready(Ok(())));
-            return self
-                .weighted_mean(party, cache, weights.await?, &rows, mask)
-                .await;
-        }
-        let masks = party.pool().slot_masks(self.layer, count)?;
-        let keys = self.add_keys(party, cache, mask.first, x, &masks);
+        let masks = (mask.fills).then(|| party.pool().masks_to_fill(self.layer, slots.clone()));
+        let add = async |part| match &masks {
+            Some(masks) => {
+                (self.add(party, self.vectors(cache, part), masks, slots.clone(), x)).await
+            }
+            None => Ok(()),
+        };
         let (weights, ()) = try_join!(
-            self.weights(party, cache, queries, &rows, mask, keys),
-            self.add_values(party, cache, mask.first, x, &masks)
+            self.weights(party, cache, queries, &rows, mask, add(KvPart::Keys)),
+            add(KvPart::Values)
         )?;
         self.weighted_mean(party, cache, weights, &rows, mask).await
     }
 
-    /// The cost of adding `count` of an encoder's keys and values.
-    pub fn fill_kv_cost(&self, span: AttentionSpan, count: usize) -> Cost {
-        let [keys, values] = self.slot_costs(count);
-        let mut cost = keys.beside(values);
-        cost.demand.attention_rows.push((self.layer, 0, span));
-        cost
+    /// The cost of adding `count` keys and values.
+    pub fn fill_kv_cost(&self, count: usize) -> Cost {
+        Cost::joined(self.slot_costs(count))
     }
 
     /// The cost of these rows of a request.
-    pub fn cost(&self, span: AttentionSpan, rows: Range<usize>) -> Cost {
+    pub fn cost(&self, span: AttentionSpan, rows: Range<usize>, fills: bool) -> Cost {
         let runs = self.runs(span, rows.clone());
         let division = self.division(span.slots(rows.start));
         let (elements, scores) = (rows.len() * self.spec.width(), runs.iter().sum());
-        let [keys, values] = match span {
-            AttentionSpan::Causal => self.slot_costs(rows.len()),
-            AttentionSpan::Encoder(_) => Default::default(),
+        let [keys, values] = match fills {
+            true => self.slot_costs(rows.len()),
+            false => Default::default(),
         };
         let weights = extend_cost(elements, self.input.bits, self.spec.score_bits)
             .then(open_masked_cost(elements, self.spec.score_bits))
@@ -217,62 +210,48 @@ impl Attention {
                 division.scale.scale.output.bits,
                 self.ring,
             ));
-        (cost.demand.attention_rows).push((self.layer, rows.len(), span));
+        (cost.demand.attention_rows).push(AttentionDemand::new(self.layer, rows, span));
         cost
     }
 
     /// The costs of adding keys and of adding values.
     fn slot_costs(&self, count: usize) -> [Cost; 2] {
-        let elements = count * self.spec.width();
-        let keys = (self.input.bits, self.spec.score_bits);
-        let values = (
-            self.input.with_frac(VALUE_FRAC).bits,
-            self.spec.sum_bits(MAX_SLOTS),
-        );
-        [keys, values].map(|(narrow, bits)| {
-            extend_cost(elements / self.group, narrow, bits).then(open_masked_cost(elements, bits))
+        let elements = count * self.spec.kv_width();
+        [KvPart::Keys, KvPart::Values].map(|part| {
+            let Format { bits, frac } = self.slot_format(part);
+            extend_cost(elements, self.input.with_frac(frac).bits, bits)
+                .then(open_masked_cost(elements, bits))
         })
     }
 
-    async fn add_keys(
+    fn slot_format(&self, part: KvPart) -> Format {
+        let (bits, frac) = match part {
+            KvPart::Keys => (self.spec.score_bits, self.input.frac),
+            KvPart::Values => (self.spec.sum_bits(MAX_SLOTS), VALUE_FRAC),
+        };
+        Format { bits, frac }
+    }
+
+    fn vectors<'a>(&self, cache: &'a KvCache, part: KvPart) -> SlotVectors<'a> {
+        let layer = (self.layer, self.spec);
+        SlotVectors { cache, layer, part }
+    }
+
+    /// Opens the keys or the values of the rows of `x` into `slots`.
+    async fn add(
         &self,
         party: &Party,
-        cache: &KvCache,
-        first: usize,
+        vectors: SlotVectors<'_>,
+        masks: &SlotMasks,
+        slots: Range<usize>,
         x: &Shares,
-        masks: &[SlotMask],
     ) -> Result<()> {
-        let (masks, bits) = (masks.iter().map(|mask| &mask.key), self.spec.score_bits);
-        let keys = self.for_each_head(&extend(party, self.tail(x, masks.len(), 2), bits).await?);
-        cache.keys.fill(party, first, keys, masks, bits).await
-    }
-
-    async fn add_values(
-        &self,
-        party: &Party,
-        cache: &KvCache,
-        first: usize,
-        x: &Shares,
-        masks: &[SlotMask],
-    ) -> Result<()> {
-        let values = self
-            .tail(x, masks.len(), 1)
-            .rescale(party.role(), VALUE_FRAC);
-        let bits = self.spec.sum_bits(MAX_SLOTS);
-        let values = self.for_each_head(&extend(party, values, bits).await?);
-        let masks = masks.iter().map(|mask| &mask.value);
-        cache.values.fill(party, first, values, masks, bits).await
-    }
-
-    /// The keys or the values, which start this many parts from the end of each of `count` rows.
-    fn tail(&self, x: &Shares, count: usize, parts: usize) -> Shares {
-        let (width, part) = (x.len() / count, self.spec.width() / self.group);
-        x.columns(width - parts * part..width - (parts - 1) * part, width)
-    }
-
-    fn for_each_head(&self, x: &Shares) -> Vec<u64> {
-        let heads = x.values.chunks(self.spec.head_width);
-        heads.flat_map(|head| head.repeat(self.group)).collect()
+        let (width, own) = (x.len() / slots.len(), self.spec.kv_width());
+        let start = width - (2 - vectors.part as usize) * own;
+        let Format { bits, frac } = self.slot_format(vectors.part);
+        let shares = x.columns(start..start + own, width);
+        let shares = extend(party, shares.rescale(party.role(), frac), bits).await?;
+        vectors.fill(party, masks, slots, shares.values, bits).await
     }
 
     /// The softmax's numerators. `keys` adds the rows' own keys while their queries are opened.
@@ -286,22 +265,17 @@ impl Attention {
         keys: impl Future<Output = Result<()>>,
     ) -> Result<Shares> {
         let (span, first) = (mask.span, mask.first);
-        let (masks, bits) = (rows.iter().map(|row| &row.query_mask), self.spec.score_bits);
+        let (own, bits) = (first..first + rows.len(), self.spec.score_bits);
         let queries = async {
+            let triples = rows
+                .iter()
+                .map(|row| [&row.query_mask, &row.score_products]);
             let queries = extend(party, queries, bits).await?;
-            open_rows(party, queries.values, masks, bits).await
+            OpenedRows::open(party, queries.values, triples, bits).await
         };
         let (queries, ()) = try_join!(queries, keys)?;
-        let factors: Vec<_> = (queries.iter().zip(rows))
-            .map(|(opened, row)| OpenedRow {
-                opened,
-                mask: &row.query_mask,
-                products: &row.score_products,
-            })
-            .collect();
-        let values = (cache.keys).combine(self.spec, (span, first), &factors, |beaver, sums| {
-            party.apply(ShareOp::Scores(beaver), sums)
-        })?;
+        let keys = self.vectors(cache, KvPart::Keys);
+        let values = keys.combine(party, (span, own.clone()), queries)?;
         let frac = 2 * ACTIVATION_FRAC;
         let mut scores = Shares::new(values, Format { bits, frac });
         if let Some(bias) = mask.bias {
@@ -309,7 +283,7 @@ impl Attention {
         }
         let visible = (mask.visible.iter()).flat_map(|row| row.repeat(self.spec.heads));
         let dead: Vec<bool> = visible.map(|visible| !visible).collect();
-        let runs = self.runs(span, first..first + rows.len());
+        let runs = self.runs(span, own);
         let format = self.division(span.slots(first)).weights;
         self.softmax.run(party, &scores, &runs, &dead, format).await
     }
@@ -326,20 +300,14 @@ impl Attention {
         let division = self.division(span.slots(first));
         let totals = weights.sums(self.runs(span, first..first + rows.len()));
         let sums = async {
-            let (masks, format) = (rows.iter().map(|row| &row.weight_masks), division.sums);
+            let triples = rows
+                .iter()
+                .map(|row| [&row.weight_masks, &row.value_products]);
+            let (format, own) = (division.sums, first..first + rows.len());
             let weights = extend(party, weights, format.bits).await?.values;
-            let weights = open_rows(party, weights, masks, format.bits).await?;
-            let factors: Vec<_> = (weights.iter().zip(rows))
-                .map(|(opened, row)| OpenedRow {
-                    opened,
-                    mask: &row.weight_masks,
-                    products: &row.value_products,
-                })
-                .collect();
+            let weights = OpenedRows::open(party, weights, triples, format.bits).await?;
             let values =
-                (cache.values).combine(self.spec, (span, first), &factors, |beaver, sums| {
-                    party.apply(ShareOp::WeightedSums(beaver), sums)
-                })?;
+                (self.vectors(cache, KvPart::Values)).combine(party, (span, own), weights)?;
             Ok(Shares::new(values, format).rescale(party.role(), SUM_FRAC))
         };
         let (sums, inverses) = try_join!(sums, division.inverse.run(party, &totals))?;

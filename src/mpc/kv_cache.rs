@@ -3,111 +3,180 @@
 //! Source: the products are Beaver's, on the triples of `preprocessing::attention`.
 
 use std::cell::RefCell;
+use std::ops::Range;
+use std::sync::Arc;
 
 use super::Party;
 use super::open::open_masked;
-use super::shares::add_into;
 use crate::Result;
 use crate::crypto::Secret;
 use crate::device::{Beaver, ShareOp};
-use crate::preprocessing::{AttentionSpan, AttentionSpec};
+use crate::preprocessing::{AttentionSpan, AttentionSpec, KvPart, SlotMasks};
 
-/// One layer's keys and values.
+/// One layer's keys and values as they were opened, for the slots after any public prefix. A pass's
+/// microbatches add theirs in turn, and so in order.
 #[derive(Default)]
-pub struct KvCache {
-    pub(super) keys: SlotVectors,
-    pub(super) values: SlotVectors,
+pub struct KvCache([RefCell<Vec<Arc<[u64]>>>; 2]);
+
+/// A layer's keys or its values.
+#[derive(Clone, Copy)]
+pub(super) struct SlotVectors<'a> {
+    pub cache: &'a KvCache,
+    pub layer: (usize, AttentionSpec),
+    pub part: KvPart,
 }
 
-/// A vector for each slot. A pass's microbatches add theirs in turn, and so in order.
-#[derive(Default)]
-pub(super) struct SlotVectors(RefCell<Vec<MaskedVector>>);
-
-/// A key or a value, as a public vector plus a shared mask.
-struct MaskedVector {
-    opened: Vec<u64>,
-    share: Secret<u64>,
+/// Rows that were opened under masks, with the products of those masks and the slots'.
+pub(super) struct OpenedRows<'a> {
+    pub opened: Vec<u64>,
+    pub shares: Secret<u64>,
+    /// One for each row, and as long as its result.
+    pub products: Vec<&'a [u64]>,
 }
 
-/// An opened row, with its mask and the products of that mask and the slots'.
-pub(super) struct OpenedRow<'a> {
-    pub opened: &'a [u64],
-    pub mask: &'a [u64],
-    pub products: &'a [u64],
+impl KvCache {
+    /// Its first `count` slots. The two share their memory.
+    pub fn first(&self, count: usize) -> Self {
+        Self((self.0.each_ref()).map(|slots| {
+            slots
+                .borrow()
+                .iter()
+                .take(count)
+                .cloned()
+                .collect::<Vec<_>>()
+                .into()
+        }))
+    }
 }
 
-impl SlotVectors {
-    /// Opens vectors mod 2^bits, each less its mask, into the slots from `first` on.
-    pub async fn fill<'a>(
-        &self,
+impl SlotVectors<'_> {
+    /// Opens vectors mod 2^bits, each less its mask, into `slots`.
+    pub async fn fill(
+        self,
         party: &Party,
-        first: usize,
+        masks: &SlotMasks,
+        slots: Range<usize>,
         shares: Vec<u64>,
-        masks: impl Iterator<Item = &'a Secret<u64>> + Clone,
         bits: u32,
     ) -> Result<()> {
-        let opened = open_rows(party, shares, masks.clone(), bits).await?;
-        let mut slots = self.0.borrow_mut();
-        assert_eq!(slots.len(), first, "a microbatch overtook another");
-        for (opened, mask) in opened.into_iter().zip(masks) {
-            let mut share = Secret::from(mask.to_vec());
-            if party.is_client() {
-                add_into(&mut share, &opened);
-            }
-            slots.push(MaskedVector { opened, share });
-        }
+        let table = masks.read(self.layer, self.part, slots.clone());
+        let opened = open_rows(party, shares, table.slots(), bits).await?;
+        let mut filled = self.cache.0[self.part as usize].borrow_mut();
+        let first = masks.public_slots() + filled.len();
+        assert_eq!(first, slots.start, "a microbatch overtook another");
+        filled.extend(opened.chunks(self.layer.1.kv_width()).map(Arc::from));
         Ok(())
     }
 
-    /// Beaver's combination of the request's rows from `first` on with the slots that they see:
-    /// row · slot = opened row · slot + row's mask · opened slot + the product of the masks.
+    /// Beaver's combination of `rows` with the slots that they see:
+    /// row · slot = row · opened slot + opened row · slot's mask + the product of the masks.
     pub fn combine(
-        &self,
-        spec: AttentionSpec,
-        (span, first): (AttentionSpan, usize),
-        rows: &[OpenedRow],
-        apply: impl Fn(Beaver, &mut [u64]) -> Result<()>,
+        self,
+        party: &Party,
+        (span, rows): (AttentionSpan, Range<usize>),
+        factors: OpenedRows,
     ) -> Result<Vec<u64>> {
-        let column = self.0.borrow();
-        let seen = column[..span.slots(first + rows.len() - 1)].iter();
-        let slots: Vec<_> = seen.map(|slot| [&slot.share[..], &slot.opened]).collect();
-        // A device takes rows that each see one slot more than the last.
-        let together = if span == AttentionSpan::Causal {
-            rows.len()
-        } else {
-            1
+        let (spec, masks) = (self.layer.1, party.pool().masks());
+        let table = masks.read(self.layer, self.part, 0..span.slots(rows.end - 1));
+        let (zeros, filled) = (
+            vec![0; spec.kv_width()],
+            self.cache.0[self.part as usize].borrow(),
+        );
+        let opened = std::iter::repeat_n(&zeros[..], masks.public_slots());
+        let opened = opened.chain(filled.iter().map(|slot| &slot[..]));
+        let slots: Vec<[&[u64]; 2]> = table.slots().zip(opened).map(Into::into).collect();
+
+        let length = |row| match self.part {
+            KvPart::Keys => spec.width(),
+            KvPart::Values => spec.heads * span.slots(row),
         };
-        let mut sums = Vec::new();
-        for rows in rows.chunks(together) {
-            let start = sums.len();
-            (rows.iter()).for_each(|row| sums.extend_from_slice(row.products));
-            let rows: Vec<_> = rows.iter().map(|row| [row.opened, row.mask]).collect();
-            let beaver = Beaver {
-                heads: spec.heads,
-                head_width: spec.head_width,
-                rows: &rows,
-                slots: &slots,
+        let operands =
+            [&factors.opened[..], &factors.shares].map(|all| split(all, rows.clone().map(length)));
+        // A device takes rows that each see one slot more than the last.
+        let together = match span {
+            AttentionSpan::Causal => rows.len(),
+            AttentionSpan::Encoder(_) => 1,
+        };
+        let mut results = Vec::new();
+        for first in (0..rows.len()).step_by(together) {
+            let own = || first..first + together;
+            // Each pass over the slots takes one head of every group.
+            let member = |member: usize| {
+                let pick = |row: &&[u64]| Secret::from(of_member(row, spec, member));
+                let [opened, shares] = (operands.each_ref())
+                    .map(|rows| rows[own()].iter().map(pick).collect::<Vec<_>>());
+                let pairs = opened.iter().zip(&shares);
+                let rows: Vec<_> = pairs
+                    .map(|(opened, shares)| [&opened[..], shares])
+                    .collect();
+                let beaver = Beaver {
+                    heads: spec.kv_heads,
+                    head_width: spec.head_width,
+                    rows: &rows,
+                    slots: &slots,
+                };
+                let op = match self.part {
+                    KvPart::Keys => ShareOp::Scores(beaver),
+                    KvPart::Values => ShareOp::WeightedSums(beaver),
+                };
+                let mut sums = Vec::new();
+                (factors.products[own()].iter()).for_each(|row| sums.extend_from_slice(&pick(row)));
+                party.apply(op, &mut sums).map(|()| sums)
             };
-            apply(beaver, &mut sums[start..])?;
+            let members = (0..spec.group()).map(member).collect::<Result<Vec<_>>>()?;
+            let mut at = 0;
+            for products in &factors.products[own()] {
+                let length = products.len() / spec.heads;
+                for _ in 0..spec.kv_heads {
+                    (members.iter()).for_each(|sums| results.extend(&sums[at..][..length]));
+                    at += length;
+                }
+            }
         }
-        Ok(sums)
+        Ok(results)
+    }
+}
+
+impl<'a> OpenedRows<'a> {
+    /// Opens rows mod 2^bits. Each of `triples` has a row's mask and its products.
+    pub async fn open(
+        party: &Party,
+        shares: Vec<u64>,
+        triples: impl Iterator<Item = [&'a Secret<u64>; 2]> + Clone,
+        bits: u32,
+    ) -> Result<Self> {
+        let masks = triples.clone().map(|[mask, _]| &mask[..]);
+        Ok(Self {
+            opened: open_rows(party, shares.clone(), masks, bits).await?,
+            shares: shares.into(),
+            products: triples.map(|[_, products]| &products[..]).collect(),
+        })
     }
 }
 
 /// Opens rows, each less its mask.
-pub(super) async fn open_rows<'a>(
+async fn open_rows(
     party: &Party,
     mut shares: Vec<u64>,
-    masks: impl Iterator<Item = &'a Secret<u64>> + Clone,
+    masks: impl Iterator<Item = &[u64]>,
     bits: u32,
-) -> Result<Vec<Vec<u64>>> {
+) -> Result<Vec<u64>> {
     let mut at = 0;
-    for mask in masks.clone() {
+    for mask in masks {
         party.apply(ShareOp::Subtract(mask), &mut shares[at..][..mask.len()])?;
         at += mask.len();
     }
-    let mut opened = open_masked(party, &shares, bits).await.into_iter();
-    Ok(masks
-        .map(|mask| opened.by_ref().take(mask.len()).collect())
-        .collect())
+    Ok(open_masked(party, &shares, bits).await)
+}
+
+fn split(mut all: &[u64], lengths: impl Iterator<Item = usize>) -> Vec<&[u64]> {
+    lengths
+        .filter_map(|length| all.split_off(..length))
+        .collect()
+}
+
+/// Of a row that runs head by head, the heads that have this place in their group.
+fn of_member(row: &[u64], spec: AttentionSpec, member: usize) -> Vec<u64> {
+    let heads = row.chunks(row.len() / spec.heads).skip(member);
+    heads.step_by(spec.group()).collect::<Vec<_>>().concat()
 }

@@ -11,7 +11,7 @@ use super::frame::PAYLOAD_LIMITS;
 use super::{Network, Refusal};
 
 /// Changes with every change to any message.
-pub const PROTOCOL_VERSION: u32 = 3;
+pub const PROTOCOL_VERSION: u32 = 4;
 /// The seconds of silence after which a party may give its peer up.
 pub const TIMEOUTS: RangeInclusive<u64> = 1..=86_400;
 

@@ -2,27 +2,34 @@
 //!
 //! In a causal layer each row fills one slot of the KV cache and attends to no later slot, so a
 //! request's triples form a triangle that does not depend on how its rows are cut into steps. In a
-//! layer over an encoder's keys and values, every row attends to the same slots, whose masks the
-//! first tile draws.
+//! layer over an encoder's keys and values, every row attends to the same slots.
 //!
-//! - Output, for each head: shares of fresh masks Q and P for the tile's rows, K and V for its new
-//!   slots, and of Q·Kᵀ and P·V over the slots that each row sees. K and V stay with their slots.
-//! - Cost: four RLWE products a head, one for each cross term.
+//! - Input: each party's masks K and V for the slots. See `slot_masks`.
+//! - Output, for each head: shares of fresh masks Q and P for the tile's rows, and of Q·Kᵀ and P·V
+//!   over the slots that each row sees.
+//! - Cost: four RLWE products for each KV head, one for each cross term. The heads that share it
+//!   are further rows. Two of the four leave out a public prefix, where the client's masks are zero.
 //! - Precision: σ ≤ 2^slack units a cross term.
 //! - Source: Beaver's matrix triples, with cross terms made under HE as in SecureML (Mohassel and
 //!   Zhang, S&P 2017). The tiling over a growing KV cache is our own.
 
 use std::ops::Range;
 
+use rayon::prelude::*;
+
+use super::slot_masks::MaskTable;
+use super::{KvPart, SlotMasks};
 use crate::crypto::he::{MatmulShape, Plan};
 use crate::crypto::{Prg, Secret};
 use crate::net::Role;
 use crate::simd::vectorised;
 
 /// The public shape of an attention layer.
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct AttentionSpec {
     pub heads: usize,
+    /// With fewer than `heads`, neighbouring heads share a key and a value, and their masks.
+    pub kv_heads: usize,
     pub head_width: usize,
     /// Scores are taken mod 2^score_bits.
     pub score_bits: u32,
@@ -43,18 +50,8 @@ pub struct AttentionRow {
     pub value_products: Secret<u64>,
 }
 
-/// What hides one slot's key and value.
-pub struct SlotMask {
-    pub key: Secret<u64>,
-    pub value: Secret<u64>,
-}
-
-/// The masks of a layer's slots so far.
-#[derive(Default)]
-pub struct SlotMasks(Vec<SlotMask>);
-
 /// The slots that a layer's rows attend to.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub enum AttentionSpan {
     /// Their own and all before.
     Causal,
@@ -62,9 +59,18 @@ pub enum AttentionSpan {
     Encoder(usize),
 }
 
+/// The rows of one layer whose triples are made together.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct TileShape {
+    pub layer: usize,
+    /// Numbered as the slots that they fill.
+    pub rows: Range<usize>,
+    pub span: AttentionSpan,
+}
+
 /// One of the four products between a mask of the client's and a mask of the server's.
 #[derive(Clone, Copy)]
-pub(super) enum Term {
+enum Term {
     /// The client's Q times the server's Kᵀ.
     QueryKey,
     KeyQuery,
@@ -73,7 +79,7 @@ pub(super) enum Term {
     ValueWeight,
 }
 
-pub(super) const TERMS: [Term; 4] = [
+const TERMS: [Term; 4] = [
     Term::QueryKey,
     Term::KeyQuery,
     Term::WeightValue,
@@ -83,12 +89,13 @@ pub(super) const TERMS: [Term; 4] = [
 /// A tile whose masks are drawn and whose cross terms are still to come.
 pub struct Tile {
     spec: AttentionSpec,
-    span: AttentionSpan,
-    /// The number of its first row within the request.
-    first: usize,
+    pub shape: TileShape,
+    public_slots: usize,
     rows: Vec<AttentionRow>,
-    new_slots: Vec<SlotMask>,
 }
+
+/// The masks of all keys, and of all values, that a tile's rows see.
+pub struct TileMasks([MaskTable; 2]);
 
 impl AttentionSpan {
     /// The slots that a request's row of this number sees.
@@ -105,24 +112,52 @@ impl AttentionSpec {
         self.heads * self.head_width
     }
 
-    /// The bytes that a slot takes: for its key and its value, the opening, a share and the mask.
+    pub fn kv_width(&self) -> usize {
+        self.kv_heads * self.head_width
+    }
+
+    /// The heads that share a KV head.
+    pub fn group(&self) -> usize {
+        self.heads / self.kv_heads
+    }
+
+    /// The bytes that a slot takes: its key and its value, as they were opened.
     pub fn slot_bytes(&self) -> usize {
-        2 * 3 * size_of::<u64>() * self.width()
+        2 * size_of::<u64>() * self.kv_width()
     }
 
     /// The bits of a sum of weighted values over `slots` slots.
     pub fn sum_bits(&self, slots: usize) -> u32 {
         self.term_bits + slots.max(64).next_power_of_two().ilog2()
     }
+}
 
-    /// A product for a tile of `tile` rows that ends at `slots` slots.
-    pub(super) fn shape(&self, term: Term, tile: usize, slots: usize) -> MatmulShape {
-        let width = self.head_width;
+impl TileShape {
+    /// The slots that its last row sees.
+    pub fn slots(&self) -> usize {
+        self.span.slots(self.rows.end - 1)
+    }
+
+    /// The bytes from the client and from the server.
+    pub fn bytes(&self, spec: AttentionSpec, public_slots: usize) -> [usize; 2] {
+        let plans = self.plans(spec, public_slots);
+        [Plan::upload_bytes, Plan::reply_bytes]
+            .map(|bytes| spec.kv_heads * plans.iter().map(bytes).sum::<usize>())
+    }
+
+    /// The cross terms of one KV head.
+    fn plans(&self, spec: AttentionSpec, public_slots: usize) -> [Plan; 4] {
+        TERMS.map(|term| Plan::new(self.product(spec, public_slots, term)))
+    }
+
+    fn product(&self, spec: AttentionSpec, public_slots: usize, term: Term) -> MatmulShape {
+        let (queries, width) = (self.rows.len() * spec.group(), spec.head_width);
+        let (slots, sum_bits) = (self.slots(), spec.sum_bits(self.slots()));
         let (rows, inner, columns, bits) = match term {
-            Term::QueryKey => (tile, width, slots, self.score_bits),
-            Term::KeyQuery => (slots, width, tile, self.score_bits),
-            Term::WeightValue => (tile, slots, width, self.sum_bits(slots)),
-            Term::ValueWeight => (width, slots, tile, self.sum_bits(slots)),
+            Term::QueryKey => (queries, width, slots, spec.score_bits),
+            Term::KeyQuery => (slots - public_slots, width, queries, spec.score_bits),
+            Term::WeightValue => (queries, slots, width, sum_bits),
+            Term::ValueWeight => (width, slots - public_slots, queries, sum_bits),
         };
         MatmulShape {
             rows,
@@ -130,124 +165,125 @@ impl AttentionSpec {
             columns,
             bits,
             operand_bits: bits,
-            slack: self.slack,
+            slack: spec.slack,
         }
     }
 }
 
 impl Tile {
-    /// Draws the masks of `rows` and of the slots that they add, and multiplies this party's own.
+    /// Draws the masks of the rows, and multiplies this party's own masks.
     pub fn draw(
         spec: AttentionSpec,
-        rows: Range<usize>,
-        span: AttentionSpan,
-        SlotMasks(masks): &mut SlotMasks,
+        shape: TileShape,
+        masks: &SlotMasks,
         prg: &mut Prg,
-    ) -> Self {
-        let mut new_slots = Vec::new();
-        while masks.len() < span.slots(rows.end - 1) {
-            let [key, value] = [(); 2].map(|()| Secret::from(prg.words(spec.width())));
-            masks.push(SlotMask {
-                key: key.to_vec().into(),
-                value: value.to_vec().into(),
-            });
-            new_slots.push(SlotMask { key, value });
-        }
-        let row = |row| AttentionRow::draw(spec, &masks[..span.slots(row)], prg);
-        Self {
+    ) -> (Self, TileMasks) {
+        let tables = [KvPart::Keys, KvPart::Values]
+            .map(|part| masks.read((shape.layer, spec), part, 0..shape.slots()));
+        let rows: Vec<_> = shape.rows.clone().map(|row| (row, prg.fork())).collect();
+        let draw =
+            |(row, mut prg)| AttentionRow::draw(spec, &tables, shape.span.slots(row), &mut prg);
+        let tile = Self {
             spec,
-            span,
-            first: rows.start,
-            rows: rows.map(row).collect(),
-            new_slots,
-        }
+            rows: rows.into_par_iter().map(draw).collect(),
+            public_slots: masks.public_slots(),
+            shape,
+        };
+        (tile, TileMasks(tables))
     }
 
     /// The plans of all cross terms. Their order numbers the products in the other methods.
     pub fn plans(&self) -> Vec<Plan> {
-        TERMS
-            .map(|term| Plan::new(self.shape(term)))
-            .repeat(self.spec.heads)
+        let plans = self.shape.plans(self.spec, self.public_slots);
+        plans.repeat(self.spec.kv_heads)
     }
 
     /// This party's matrix in a product, row-major: the client's is the left one.
-    pub fn operand(&self, product: usize, role: Role, masks: &SlotMasks) -> Secret<u64> {
-        let (head, term) = (product / TERMS.len(), TERMS[product % TERMS.len()]);
-        let dim = |dim: usize| head * self.spec.head_width + dim;
-        let query = |row: usize, at: usize| self.rows[row].query_mask[dim(at)];
-        let key = |slot: usize, at: usize| masks.0[slot].key[dim(at)];
-        let value = |slot: usize, at: usize| masks.0[slot].value[dim(at)];
-        let weight = |row: usize, slot: usize| {
-            let visible = self.span.slots(self.first + row);
-            if slot < visible {
-                self.rows[row].weight_masks[head * visible + slot]
-            } else {
-                0
-            }
+    pub fn operand(&self, product: usize, role: Role, masks: &TileMasks) -> Secret<u64> {
+        let (kv_head, term) = (product / TERMS.len(), TERMS[product % TERMS.len()]);
+        let (width, group) = (self.spec.head_width, self.spec.group());
+        // The other party's masks are zero on a public prefix, or this party's are.
+        let skipped = match term {
+            Term::QueryKey | Term::WeightValue => 0,
+            Term::KeyQuery | Term::ValueWeight => self.public_slots,
         };
-        let shape = self.shape(term);
-        let (rows, inner, columns) = (shape.rows, shape.inner, shape.columns);
+        let heads = || {
+            let heads = kv_head * group..(kv_head + 1) * group;
+            (self.rows.iter()).flat_map(move |row| heads.clone().map(move |head| (row, head)))
+        };
+        let of_slots = |part: KvPart| -> Vec<&[u64]> {
+            let slots = masks.0[part as usize].slots().skip(skipped);
+            slots
+                .map(|slot| &slot[kv_head * width..][..width])
+                .collect()
+        };
+        let vectors: Vec<&[u64]> = match (role, term) {
+            (Role::Client, Term::QueryKey) | (Role::Server, Term::KeyQuery) => heads()
+                .map(|(row, head)| &row.query_mask[head * width..][..width])
+                .collect(),
+            (Role::Client, Term::WeightValue) | (Role::Server, Term::ValueWeight) => heads()
+                .map(|(row, head)| {
+                    let seen = row.weight_masks.len() / self.spec.heads;
+                    &row.weight_masks[head * seen..][skipped..seen]
+                })
+                .collect(),
+            (_, Term::QueryKey | Term::KeyQuery) => of_slots(KvPart::Keys),
+            (_, Term::WeightValue | Term::ValueWeight) => of_slots(KvPart::Values),
+        };
+        let shape = self.shape.product(self.spec, self.public_slots, term);
         match (role, term) {
-            (Role::Client, Term::QueryKey) => matrix(rows, inner, query),
-            (Role::Client, Term::KeyQuery) => matrix(rows, inner, key),
-            (Role::Client, Term::WeightValue) => matrix(rows, inner, weight),
-            (Role::Client, Term::ValueWeight) => matrix(rows, inner, |at, slot| value(slot, at)),
-            (Role::Server, Term::QueryKey) => matrix(inner, columns, |at, slot| key(slot, at)),
-            (Role::Server, Term::KeyQuery) => matrix(inner, columns, |at, row| query(row, at)),
-            (Role::Server, Term::WeightValue) => matrix(inner, columns, value),
-            (Role::Server, Term::ValueWeight) => {
-                matrix(inner, columns, |slot, row| weight(row, slot))
-            }
+            (Role::Client, Term::ValueWeight) => as_columns(&vectors, shape.rows),
+            (Role::Client, _) => as_rows(&vectors, shape.inner),
+            (Role::Server, Term::WeightValue) => as_rows(&vectors, shape.columns),
+            (Role::Server, _) => as_columns(&vectors, shape.inner),
         }
     }
 
     /// Adds this party's shares of the cross terms.
-    pub fn finish(mut self, shares: &[Secret<u64>]) -> (Vec<AttentionRow>, Vec<SlotMask>) {
-        let (rows, slots, width) = (self.rows.len(), self.slots(), self.spec.head_width);
-        for (head, shares) in shares.chunks_exact(TERMS.len()).enumerate() {
-            let share = |term: Term, at: usize| shares[term as usize][at];
+    pub fn finish(mut self, shares: &[Secret<u64>]) -> Vec<AttentionRow> {
+        let (width, group) = (self.spec.head_width, self.spec.group());
+        let (queries, slots) = (self.rows.len() * group, self.shape.slots());
+        let add = |sums: &mut [u64], terms: &[u64], stride: usize| {
+            let pairs = sums.iter_mut().zip(terms.iter().step_by(stride));
+            pairs.for_each(|(sum, term)| *sum = sum.wrapping_add(*term));
+        };
+        for head in 0..self.spec.heads {
+            let share = |term: Term| &shares[head / group * TERMS.len() + term as usize];
             for (index, row) in self.rows.iter_mut().enumerate() {
-                let visible = self.span.slots(self.first + index);
-                let scores = &mut row.score_products[head * visible..][..visible];
-                for (slot, sum) in scores.iter_mut().enumerate() {
-                    *sum = sum
-                        .wrapping_add(share(Term::QueryKey, index * slots + slot))
-                        .wrapping_add(share(Term::KeyQuery, slot * rows + index));
-                }
+                let query = index * group + head % group;
+                let seen = row.score_products.len() / self.spec.heads;
+                let scores = &mut row.score_products[head * seen..][..seen];
+                add(scores, &share(Term::QueryKey)[query * slots..], 1);
+                let secret = &mut scores[self.public_slots..];
+                add(secret, &share(Term::KeyQuery)[query..], queries);
                 let values = &mut row.value_products[head * width..][..width];
-                for (at, sum) in values.iter_mut().enumerate() {
-                    *sum = sum
-                        .wrapping_add(share(Term::WeightValue, index * width + at))
-                        .wrapping_add(share(Term::ValueWeight, at * rows + index));
-                }
+                add(values, &share(Term::WeightValue)[query * width..], 1);
+                add(values, &share(Term::ValueWeight)[query..], queries);
             }
         }
-        (self.rows, self.new_slots)
-    }
-
-    /// The slots that its last row sees.
-    fn slots(&self) -> usize {
-        self.span.slots(self.first + self.rows.len() - 1)
-    }
-
-    fn shape(&self, term: Term) -> MatmulShape {
-        self.spec.shape(term, self.rows.len(), self.slots())
+        self.rows
     }
 }
 
 impl AttentionRow {
-    /// Its products lack their cross terms.
-    fn draw(spec: AttentionSpec, slots: &[SlotMask], prg: &mut Prg) -> Self {
+    /// For a row that sees `seen` slots. Its products lack their cross terms.
+    fn draw(
+        spec: AttentionSpec,
+        [keys, values]: &[MaskTable; 2],
+        seen: usize,
+        prg: &mut Prg,
+    ) -> Self {
         let query_mask = Secret::from(prg.words(spec.width()));
-        let weight_masks = Secret::from(prg.words(spec.heads * slots.len()));
+        let weight_masks = Secret::from(prg.words(spec.heads * seen));
         let mut score_products = Secret::with_capacity(weight_masks.len());
         let mut value_products = Secret::zeroed(spec.width());
-        for (head, weights) in weight_masks.chunks(slots.len()).enumerate() {
-            let dims = || head * spec.head_width..(head + 1) * spec.head_width;
-            let score = |slot: &SlotMask| dot(&query_mask[dims()], &slot.key[dims()]);
-            score_products.extend(slots.iter().map(score));
-            for (&weight, slot) in weights.iter().zip(slots) {
-                add_multiple(&mut value_products[dims()], weight, &slot.value[dims()]);
+        let dims = |head: usize| head * spec.head_width..(head + 1) * spec.head_width;
+        for (head, weights) in weight_masks.chunks(seen).enumerate() {
+            let shared = || dims(head / spec.group());
+            let score = |key: &[u64]| dot(&query_mask[dims(head)], &key[shared()]);
+            score_products.extend(keys.slots().take(seen).map(score));
+            for (&weight, value) in weights.iter().zip(values.slots()) {
+                add_multiple(&mut value_products[dims(head)], weight, &value[shared()]);
             }
         }
         Self {
@@ -279,10 +315,21 @@ pub fn add_multiple(sums: &mut [u64], factor: u64, vector: &[u64]) {
     }
 }
 
-fn matrix(rows: usize, columns: usize, entry: impl Fn(usize, usize) -> u64) -> Secret<u64> {
-    let mut entries = Secret::with_capacity(rows * columns);
-    for row in 0..rows {
-        entries.extend((0..columns).map(|column| entry(row, column)));
+/// A matrix with these rows, each filled up to `length` with zeros.
+fn as_rows(vectors: &[&[u64]], length: usize) -> Secret<u64> {
+    let mut entries = Secret::zeroed(vectors.len() * length);
+    for (row, vector) in entries.chunks_mut(length).zip(vectors) {
+        row[..vector.len()].copy_from_slice(vector);
+    }
+    entries
+}
+
+/// Its transpose.
+fn as_columns(vectors: &[&[u64]], length: usize) -> Secret<u64> {
+    let mut entries = Secret::zeroed(vectors.len() * length);
+    for (column, vector) in vectors.iter().enumerate() {
+        let cells = entries[column..].iter_mut().step_by(vectors.len());
+        cells.zip(*vector).for_each(|(cell, entry)| *cell = *entry);
     }
     entries
 }

@@ -2,7 +2,7 @@
 
 use std::ops::AddAssign;
 
-use super::AttentionSpan;
+use super::AttentionDemand;
 
 /// The widest index of a one-hot vector. A vector costs twice its length in traffic.
 pub const MAX_INDEX_BITS: u32 = 12;
@@ -14,8 +14,7 @@ pub struct Demand {
     pub ots: [usize; 2],
     /// One-hot vectors, by the bits of their index.
     pub one_hots: [usize; MAX_INDEX_BITS as usize + 1],
-    /// An attention layer's index, rows that attend in it, and what they attend to.
-    pub attention_rows: Vec<(usize, usize, AttentionSpan)>,
+    pub attention_rows: Vec<AttentionDemand>,
 }
 
 impl Demand {
@@ -34,6 +33,6 @@ impl AddAssign<&Demand> for Demand {
         let own = self.ots.iter_mut().chain(&mut self.one_hots);
         own.zip(other.ots.iter().chain(&other.one_hots))
             .for_each(|(own, other)| *own += other);
-        self.attention_rows.extend(&other.attention_rows);
+        self.attention_rows.extend_from_slice(&other.attention_rows);
     }
 }

@@ -1,53 +1,47 @@
 //! A trusted dealer, for tests of the online protocols alone.
 
-use std::collections::{HashMap, VecDeque};
+use std::collections::VecDeque;
 use std::sync::Arc;
 
+use crossbeam::channel::Sender;
 use parking_lot::Mutex;
 
-use super::attention::{SlotMasks, Tile, add_multiple};
+use super::attention::{Tile, add_multiple};
 use super::one_hot::OneHotBuilder;
 use super::pool::{HeDelivery, OtDelivery};
 use super::random_ot::RandomOts;
-use super::{AttentionSpec, CorrelationPool, Deliveries, HeOrder, OneHots, Order};
+use super::{AttentionSpec, CorrelationPool, Deliveries, HeOrder, OneHots, Order, OtOrder};
 use crate::Error;
 use crate::crypto::{Prg, Secret, ot};
 use crate::net::Role;
 
-enum Delivery {
-    Ot(OtDelivery),
-    He(HeDelivery),
-    Nothing,
-}
-
 struct Dealer {
     prg: Prg,
     layers: Vec<AttentionSpec>,
-    slot_masks: [HashMap<usize, SlotMasks>; 2],
     /// What was dealt when the other party ordered first.
-    waiting: [VecDeque<(Order, Delivery)>; 2],
+    dealt: [VecDeque<(OtOrder, OtDelivery)>; 2],
+    /// A tile needs the masks of both, so it waits for the second order.
+    ordered: [VecDeque<(HeOrder, Sender<HeDelivery>)>; 2],
 }
 
 /// The client's and the server's pool.
 pub fn pools(layers: Vec<AttentionSpec>, seed: u128) -> [CorrelationPool; 2] {
-    let (slot_masks, waiting) = Default::default();
+    let (dealt, ordered) = Default::default();
     let dealer = Arc::new(Mutex::new(Dealer {
         prg: Prg::from_seed(seed),
         layers,
-        slot_masks,
-        waiting,
+        dealt,
+        ordered,
     }));
     Role::BOTH.map(|role| {
         let dealer = dealer.clone();
         let (deliveries, to_ot, to_he) = Deliveries::new();
-        let submit = move |order| match dealer.lock().serve(role, order) {
-            Delivery::Ot(delivery) => to_ot.send(delivery).unwrap(),
-            Delivery::He(delivery) => to_he.send(delivery).unwrap(),
-            Delivery::Nothing => {}
+        let submit = move |order| match order {
+            Order::Ot(order) => to_ot.send(dealer.lock().ots(role, order)).unwrap(),
+            Order::He(order) => dealer.lock().tile(role, order, to_he.clone()),
         };
-        CorrelationPool::new(deliveries, submit, || {
-            Error::System("the dealer has gone".into())
-        })
+        let why_stopped = || Error::System("the dealer has gone".into());
+        CorrelationPool::new(deliveries, submit, why_stopped).unwrap()
     })
 }
 
@@ -81,75 +75,50 @@ pub(super) fn random_ots(counts: [usize; 2], prg: &mut Prg) -> [RandomOts; 2] {
 }
 
 impl Dealer {
-    fn serve(&mut self, role: Role, order: Order) -> Delivery {
-        if self.waiting[role as usize].is_empty() {
-            for (party, delivery) in self.deal(&order).into_iter().enumerate() {
-                self.waiting[party].push_back((order.clone(), delivery));
+    fn ots(&mut self, role: Role, order: OtOrder) -> OtDelivery {
+        if self.dealt[role as usize].is_empty() {
+            let mut deliveries = random_ots(order.ots, &mut self.prg).map(|mut ots| OtDelivery {
+                sent: ots.sent.take(ots.sent.count()),
+                received: ots.received.take(ots.received.count()),
+                one_hots: Vec::new(),
+            });
+            for (bits, count) in (0..).zip(order.one_hots).filter(|&(_, count)| count > 0) {
+                let runs = one_hots(bits, count, &mut self.prg);
+                (deliveries.iter_mut().zip(runs)).for_each(|(own, run)| own.one_hots.push(run));
+            }
+            for (dealt, delivery) in self.dealt.iter_mut().zip(deliveries) {
+                dealt.push_back((order.clone(), delivery));
             }
         }
-        let (first_order, delivery) = self.waiting[role as usize].pop_front().unwrap();
+        let (first_order, delivery) = self.dealt[role as usize].pop_front().unwrap();
         assert_eq!(order, first_order, "the parties' orders differ");
         delivery
     }
 
-    fn deal(&mut self, order: &Order) -> [Delivery; 2] {
-        match order.clone() {
-            Order::Ot(order) => {
-                let mut deliveries =
-                    random_ots(order.ots, &mut self.prg).map(|mut ots| OtDelivery {
-                        sent: ots.sent.take(ots.sent.count()),
-                        received: ots.received.take(ots.received.count()),
-                        one_hots: Vec::new(),
-                    });
-                for (bits, count) in (0..).zip(order.one_hots).filter(|&(_, count)| count > 0) {
-                    for (delivery, run) in
-                        deliveries
-                            .iter_mut()
-                            .zip(one_hots(bits, count, &mut self.prg))
-                    {
-                        delivery.one_hots.push(run);
-                    }
-                }
-                deliveries.map(Delivery::Ot)
-            }
-            Order::He(HeOrder::Attention { layer, rows, span }) => {
-                let spec = self.layers[layer];
-                let tiles = self.slot_masks.each_mut().map(|masks| {
-                    Tile::draw(
-                        spec,
-                        rows.clone(),
-                        span,
-                        masks.entry(layer).or_default(),
-                        &mut self.prg,
-                    )
-                });
-                let mut shares = [Vec::new(), Vec::new()];
-                for (product, plan) in tiles[0].plans().into_iter().enumerate() {
-                    let [left, right] = Role::BOTH.map(|role| {
-                        tiles[role as usize].operand(
-                            product,
-                            role,
-                            &self.slot_masks[role as usize][&layer],
-                        )
-                    });
-                    for (shares, share) in
-                        shares
-                            .iter_mut()
-                            .zip(self.share_product(&left, &right, plan.shape().inner))
-                    {
-                        shares.push(share);
-                    }
-                }
-                let mut shares = shares.iter();
-                tiles.map(|tile| {
-                    let (rows, slots) = tile.finish(shares.next().unwrap());
-                    Delivery::He(HeDelivery { layer, rows, slots })
-                })
-            }
-            Order::He(HeOrder::Forget) => {
-                self.slot_masks = Default::default();
-                [Delivery::Nothing, Delivery::Nothing]
-            }
+    fn tile(&mut self, role: Role, order: HeOrder, reply: Sender<HeDelivery>) {
+        self.ordered[role as usize].push_back((order, reply));
+        if self.ordered.iter().any(VecDeque::is_empty) {
+            return;
+        }
+        let orders = (self.ordered.each_mut()).map(|ordered| ordered.pop_front().unwrap());
+        let shape = orders[0].0.tile.clone();
+        assert_eq!(shape, orders[1].0.tile, "the parties' orders differ");
+        let spec = self.layers[shape.layer];
+        let tiles = (orders.each_ref())
+            .map(|(order, _)| Tile::draw(spec, shape.clone(), &order.masks, &mut self.prg));
+        let mut shares = [Vec::new(), Vec::new()];
+        for (product, plan) in tiles[0].0.plans().into_iter().enumerate() {
+            let [left, right] = Role::BOTH.map(|role| {
+                let (tile, masks) = &tiles[role as usize];
+                tile.operand(product, role, masks)
+            });
+            let halves = self.share_product(&left, &right, plan.shape().inner);
+            (shares.iter_mut().zip(halves)).for_each(|(shares, half)| shares.push(half));
+        }
+        for (((tile, _), shares), (_, reply)) in tiles.into_iter().zip(shares).zip(orders) {
+            let (rows, tile) = (tile.finish(&shares), shape.clone());
+            // A party that ordered ahead may have ended.
+            drop(reply.send(HeDelivery { tile, rows }));
         }
     }
 

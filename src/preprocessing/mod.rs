@@ -16,17 +16,22 @@ mod precompute;
 mod public_kv;
 mod random_ot;
 mod schedule;
+mod slot_masks;
+mod tiling;
 mod traffic;
 
-pub use attention::{AttentionRow, AttentionSpan, AttentionSpec, SlotMask};
+pub use attention::{AttentionRow, AttentionSpan, AttentionSpec, TileShape};
 pub use demand::{Demand, MAX_INDEX_BITS};
 pub use he_generator::HeGenerator;
 pub use one_hot::OneHots;
 pub use ot_generator::OtGenerator;
-pub use pool::{CorrelationPool, Deliveries};
+pub use pool::{CorrelationPool, Deliveries, HeOrder, Order};
 pub use public_kv::PublicKv;
 pub use random_ot::{ReceiverPads, SenderPads};
-pub use schedule::{HeOrder, LOOKAHEAD, LOOKAHEADS, Order, OtOrder};
+pub use schedule::{LOOKAHEAD, LOOKAHEADS, OtOrder};
+pub use slot_masks::{KvPart, SlotMasks};
+pub use tiling::{AttentionDemand, Tiling};
+pub use traffic::SET_UP_BYTES;
 
 use crate::Result;
 

@@ -1,13 +1,19 @@
 //! The preprocessing pool holds the correlations that are ready for the online phase.
 
 use std::collections::{HashMap, VecDeque};
+use std::ops::Range;
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use crossbeam::channel::{Receiver, Sender, bounded};
 
 use super::random_ot::{CorrelationQueue, RandomOts};
 use super::schedule::Schedule;
-use super::{AttentionRow, Demand, HeOrder, OneHots, Order, ReceiverPads, SenderPads, SlotMask};
+use super::{
+    AttentionRow, Demand, OneHots, OtOrder, PublicKv, ReceiverPads, SenderPads, SlotMasks,
+    TileShape, Tiling,
+};
+use crate::crypto::Prg;
 use crate::crypto::ot::{ReceivedOts, SentOts};
 use crate::{Error, Result};
 
@@ -25,8 +31,29 @@ pub struct CorrelationPool {
     from_he: Inbound<HeDelivery>,
     ots: RandomOts,
     one_hots: HashMap<u32, CorrelationQueue<OneHots>>,
-    attention: HashMap<usize, VecDeque<AttentionRow>>,
-    slots: HashMap<usize, VecDeque<SlotMask>>,
+    /// Each layer's triples, with the number of their row.
+    attention: HashMap<usize, VecDeque<(usize, AttentionRow)>>,
+    /// Those of the KV cache in use, and for each layer the slots whose masks are used up.
+    masks: Arc<SlotMasks>,
+    masked: HashMap<usize, usize>,
+    kept_slots: usize,
+    /// Whether this request has had a tile, and with it an RLWE key.
+    has_key: bool,
+    prg: Prg,
+}
+
+/// Work for one of the two generators of correlations.
+pub enum Order {
+    Ot(OtOrder),
+    He(HeOrder),
+}
+
+/// A tile of attention triples, made under RLWE.
+pub struct HeOrder {
+    pub tile: TileShape,
+    pub masks: Arc<SlotMasks>,
+    /// Each request has a key of its own, so that no output can tell of another request's masks.
+    pub needs_key: bool,
 }
 
 /// The queues from the generators of correlations to a pool.
@@ -35,7 +62,7 @@ pub struct Deliveries {
     he: Receiver<HeDelivery>,
 }
 
-/// The answer to an [`OtOrder`](super::OtOrder).
+/// The answer to an [`OtOrder`].
 pub struct OtDelivery {
     pub sent: Vec<SentOts>,
     pub received: Vec<ReceivedOts>,
@@ -44,9 +71,8 @@ pub struct OtDelivery {
 
 /// The answer to a [`HeOrder`].
 pub struct HeDelivery {
-    pub layer: usize,
+    pub tile: TileShape,
     pub rows: Vec<AttentionRow>,
-    pub slots: Vec<SlotMask>,
 }
 
 struct Inbound<T> {
@@ -77,8 +103,9 @@ impl CorrelationPool {
         deliveries: Deliveries,
         submit: impl FnMut(Order) + Send + 'static,
         why_stopped: impl Fn() -> Error + Send + 'static,
-    ) -> Self {
-        Self {
+    ) -> Result<Self> {
+        let mut prg = Prg::from_os()?;
+        Ok(Self {
             schedule: Schedule::default(),
             submit: Box::new(submit),
             why_stopped: Box::new(why_stopped),
@@ -87,8 +114,12 @@ impl CorrelationPool {
             ots: RandomOts::default(),
             one_hots: HashMap::new(),
             attention: HashMap::new(),
-            slots: HashMap::new(),
-        }
+            masks: SlotMasks::new(0, None, &mut prg).into(),
+            masked: HashMap::new(),
+            kept_slots: 0,
+            has_key: false,
+            prg,
+        })
     }
 
     /// Orders no further ahead than this many bytes. Both parties must set the same.
@@ -113,24 +144,52 @@ impl CorrelationPool {
 
     /// Begins the next expected operation, and orders for those behind it.
     pub fn advance(&mut self) {
-        for order in self.schedule.advance() {
-            self.order(order);
+        let (ots, tiles) = self.schedule.advance();
+        self.from_ot.outstanding += ots.len();
+        self.from_he.outstanding += tiles.len();
+        for order in ots {
+            (self.submit)(Order::Ot(order));
+        }
+        for tile in tiles {
+            (self.submit)(Order::He(HeOrder {
+                tile,
+                masks: self.masks.clone(),
+                needs_key: !std::mem::replace(&mut self.has_key, true),
+            }));
         }
     }
 
-    /// Waits for all that is ordered, so that traffic is exact, and wipes what served the KV cache.
-    pub fn end_request(&mut self) -> Result<()> {
-        let forget = self.schedule.end_request();
-        self.order(forget);
+    /// Moves to a new KV cache, which is empty but for a public prefix. Only the server has that.
+    pub fn start_cache(
+        &mut self,
+        public_slots: usize,
+        public: Option<Arc<PublicKv>>,
+    ) -> Result<()> {
+        let masks = SlotMasks::new(public_slots, public, &mut self.prg);
+        self.replace_masks(masks, public_slots)
+    }
+
+    /// Moves to a KV cache that has the first `kept` slots of the one behind `masks`.
+    pub fn cut_cache(&mut self, masks: &SlotMasks, kept: usize) -> Result<()> {
+        let masks = masks.cut(kept, &mut self.prg);
+        self.replace_masks(masks, kept)
+    }
+
+    /// Triples hold products with the old masks, so they go too.
+    fn replace_masks(&mut self, masks: SlotMasks, kept_slots: usize) -> Result<()> {
         self.settle()?;
+        (self.masks, self.kept_slots) = (masks.into(), kept_slots);
+        self.schedule.tiling = Tiling::default();
         self.attention.clear();
-        self.slots.clear();
+        self.masked.clear();
         Ok(())
     }
 
-    /// Waits for all that is ordered, and keeps what serves the KV cache.
+    /// Ends a request. It waits for all that is ordered, so that traffic is exact.
     pub fn settle(&mut self) -> Result<()> {
         self.expect([]);
+        self.schedule.tiling.end_request();
+        self.has_key = false;
         while self.from_ot.outstanding > 0 {
             self.receive_ot()?;
         }
@@ -182,34 +241,37 @@ impl CorrelationPool {
         }
     }
 
-    /// The triples of the layer's next `count` rows.
-    pub fn attention_rows(&mut self, layer: usize, count: usize) -> Result<Vec<AttentionRow>> {
-        self.rows(count, |pool| pool.attention.entry(layer).or_default())
-    }
-
-    /// The masks of the layer's next `count` slots.
-    pub fn slot_masks(&mut self, layer: usize, count: usize) -> Result<Vec<SlotMask>> {
-        self.rows(count, |pool| pool.slots.entry(layer).or_default())
-    }
-
-    fn rows<T>(
+    /// The triples of these rows. Those of earlier rows, which never attended, are dropped.
+    pub fn attention_rows(
         &mut self,
-        count: usize,
-        queue: impl Fn(&mut Self) -> &mut VecDeque<T>,
-    ) -> Result<Vec<T>> {
-        while queue(self).len() < count {
+        layer: usize,
+        rows: Range<usize>,
+    ) -> Result<Vec<AttentionRow>> {
+        loop {
+            let queue = self.attention.entry(layer).or_default();
+            queue.drain(..queue.partition_point(|&(row, _)| row < rows.start));
+            if queue.len() >= rows.len() {
+                assert_eq!(
+                    queue[0].0, rows.start,
+                    "a row's triples were asked for twice"
+                );
+                return Ok(queue.drain(..rows.len()).map(|(_, row)| row).collect());
+            }
             self.receive_he()?;
         }
-        Ok(queue(self).drain(..count).collect())
     }
 
-    fn order(&mut self, order: Order) {
-        match order {
-            Order::Ot(_) => self.from_ot.outstanding += 1,
-            Order::He(HeOrder::Forget) => {}
-            Order::He(_) => self.from_he.outstanding += 1,
-        }
-        (self.submit)(order);
+    /// The masks of the KV cache in use, to compute with.
+    pub fn masks(&self) -> Arc<SlotMasks> {
+        self.masks.clone()
+    }
+
+    /// The same, to open new keys and values under. Each slot's are handed out once.
+    pub fn masks_to_fill(&mut self, layer: usize, slots: Range<usize>) -> Arc<SlotMasks> {
+        let masked = self.masked.entry(layer).or_insert(self.kept_slots);
+        assert_eq!(*masked, slots.start, "a slot's masks were asked for twice");
+        *masked = slots.end;
+        self.masks()
     }
 
     fn receive_ot(&mut self) -> Result<()> {
@@ -226,9 +288,9 @@ impl CorrelationPool {
     }
 
     fn receive_he(&mut self) -> Result<()> {
-        let HeDelivery { layer, rows, slots } = self.from_he.next(&self.why_stopped)?;
-        self.attention.entry(layer).or_default().extend(rows);
-        self.slots.entry(layer).or_default().extend(slots);
+        let HeDelivery { tile, rows } = self.from_he.next(&self.why_stopped)?;
+        let queue = self.attention.entry(tile.layer).or_default();
+        queue.extend(tile.rows.zip(rows));
         Ok(())
     }
 

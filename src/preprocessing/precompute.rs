@@ -13,7 +13,7 @@ impl CorrelationPool {
             (triples.attention_rows).extend(take(&mut operation.attention_rows));
         }
         // The length of an encoder's input is not known before its request.
-        (triples.attention_rows).retain(|&(.., span)| span == AttentionSpan::Causal);
+        (triples.attention_rows).retain(|demand| demand.span == AttentionSpan::Causal);
         for operations in [vec![triples], operations] {
             // Advancing uses up one operation, so the first needs nothing.
             self.expect([Demand::default()].into_iter().chain(operations));

@@ -1,11 +1,11 @@
 //! Decides which correlations to make, and when. It sees public shapes only, so both parties arrive
 //! at the same orders.
 
-use std::collections::{HashMap, VecDeque};
+use std::collections::VecDeque;
 use std::mem::take;
-use std::ops::{Range, RangeInclusive};
+use std::ops::RangeInclusive;
 
-use super::{AttentionSpan, Demand};
+use super::{Demand, TileShape, Tiling};
 
 /// How far ahead of the online phase to order, in bytes of OTs and one-hot vectors.
 pub const LOOKAHEAD: usize = 160 << 20;
@@ -17,30 +17,11 @@ const ORDER_SIZE: usize = 16 << 20;
 /// ahead.
 const PRODUCT_LOOKAHEADS: usize = 4;
 
-/// Work for one of the two generators of correlations.
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub enum Order {
-    Ot(OtOrder),
-    He(HeOrder),
-}
-
 /// Random OTs and one-hot vectors, counted as in [`Demand`].
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct OtOrder {
     pub ots: [usize; 2],
     pub one_hots: [usize; super::MAX_INDEX_BITS as usize + 1],
-}
-
-/// Attention triples, made under RLWE.
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub enum HeOrder {
-    Attention {
-        layer: usize,
-        rows: Range<usize>,
-        span: AttentionSpan,
-    },
-    /// The request is over: wipe the masks of its KV cache.
-    Forget,
 }
 
 /// The operations ahead, and counts of what is ordered for them.
@@ -54,13 +35,8 @@ pub struct Schedule {
     reserved: usize,
     /// Ordered, and set aside for no operation.
     spare: OtOrder,
-    attention: HashMap<usize, RowCounts>,
-}
-
-#[derive(Default)]
-struct RowCounts {
-    ordered: usize,
-    reserved: usize,
+    /// For the KV cache in use.
+    pub tiling: Tiling,
 }
 
 impl Schedule {
@@ -69,27 +45,25 @@ impl Schedule {
         for demand in self.ahead.range(..take(&mut self.covered)) {
             (self.spare.counts().zip(demand.counts())).for_each(|(spare, count)| *spare += count);
         }
-        for demand in self.ahead.range(..take(&mut self.reserved)) {
-            for &(layer, rows, _) in &demand.attention_rows {
-                self.attention.entry(layer).or_default().reserved -= rows;
-            }
-        }
-        self.ahead = operations.into_iter().collect();
+        (self.ahead, self.reserved) = (operations.into_iter().collect(), 0);
     }
 
     /// Moves on to the next operation. Returns the orders that are now due.
-    pub fn advance(&mut self) -> Vec<Order> {
-        let (mut orders, lookahead) = (Vec::new(), self.lookahead.unwrap_or(LOOKAHEAD));
+    pub fn advance(&mut self) -> (Vec<OtOrder>, Vec<TileShape>) {
+        let (mut ots, mut tiles) = (Vec::new(), Vec::new());
+        let lookahead = self.lookahead.unwrap_or(LOOKAHEAD);
         while self.covered < self.window_end(0, lookahead) {
-            orders.extend(self.cover(lookahead).map(Order::Ot));
+            ots.extend(self.cover(lookahead));
         }
         for _ in self.reserved..self.window_end(0, PRODUCT_LOOKAHEADS * lookahead) {
-            orders.extend(self.reserve().into_iter().map(Order::He));
+            let demands = self.ahead[self.reserved].attention_rows.iter();
+            tiles.extend(demands.flat_map(|demand| self.tiling.order(demand)));
+            self.reserved += 1;
         }
         if self.ahead.pop_front().is_some() {
             (self.covered, self.reserved) = (self.covered - 1, self.reserved - 1);
         }
-        orders
+        (ots, tiles)
     }
 
     /// The bytes that are ordered for the operations ahead.
@@ -98,13 +72,6 @@ impl Schedule {
             .range(..self.covered)
             .map(Demand::pool_bytes)
             .sum()
-    }
-
-    /// Ends a request. Attention triples are tied to its KV cache; all else serves the next.
-    pub fn end_request(&mut self) -> Order {
-        self.expect([]);
-        self.attention.clear();
-        Order::He(HeOrder::Forget)
     }
 
     /// Where the operations from `start` on end once they need `bytes` of pooled correlations.
@@ -149,44 +116,6 @@ impl Schedule {
         }
         (missing != OtOrder::default()).then_some(missing)
     }
-
-    /// Sets RLWE products aside for one more operation, and orders the batches that are missing.
-    fn reserve(&mut self) -> Vec<HeOrder> {
-        let (demand, mut orders) = (&self.ahead[self.reserved], Vec::new());
-        self.reserved += 1;
-        for &(layer, rows, span) in &demand.attention_rows {
-            let counts = self.attention.entry(layer).or_default();
-            let tiles = counts.reserve(rows).into_iter();
-            orders.extend(tiles.map(|rows| HeOrder::Attention { layer, rows, span }));
-        }
-        orders
-    }
-}
-
-impl RowCounts {
-    /// Sets `rows` aside, and returns the batches to order for them. The first batch is ordered
-    /// even for no rows, since the masks of an encoder's keys and values come with it.
-    fn reserve(&mut self, rows: usize) -> Vec<Range<usize>> {
-        self.reserved += rows;
-        let mut batches = Vec::new();
-        while self.ordered < self.reserved.max(1) {
-            let start = self.ordered;
-            self.ordered += tile_rows(start, self.reserved.max(1) - start);
-            batches.push(start..self.ordered);
-        }
-        batches
-    }
-}
-
-/// The rows of the tile that follows `rows_so_far`, when `missing` more are needed now.
-///
-/// Traffic per row falls with the square root of a tile, but a request that ends wastes the rest
-/// of it. So a tile has a few rows for the steps that follow, and more once a text has proved long.
-pub(super) fn tile_rows(rows_so_far: usize, missing: usize) -> usize {
-    match rows_so_far {
-        ..192 => (missing.next_multiple_of(16) + 16).min(64),
-        _ => 64,
-    }
 }
 
 impl OtOrder {
@@ -208,22 +137,8 @@ mod tests {
     fn operation() -> Demand {
         Demand {
             ots: [1 << 16, 0],
-            attention_rows: vec![(0, 1, AttentionSpan::Causal)],
             ..Demand::default()
         }
-    }
-
-    fn ots(orders: &[Order]) -> usize {
-        orders
-            .iter()
-            .map(|order| {
-                if let Order::Ot(order) = order {
-                    order.ots[0]
-                } else {
-                    0
-                }
-            })
-            .sum()
     }
 
     #[test]
@@ -232,7 +147,9 @@ mod tests {
         schedule.expect(vec![operation(); 1000]);
         let mut ordered = 0;
         for done in 0..1000 {
-            ordered += ots(&schedule.advance());
+            ordered += (schedule.advance().0.iter())
+                .map(|order| order.ots[0])
+                .sum::<usize>();
             let ahead = 16 * (ordered - (done << 16));
             assert!(ahead < LOOKAHEAD + ORDER_SIZE);
             assert!(ahead >= LOOKAHEAD || ordered == 1000 << 16);
@@ -247,15 +164,12 @@ mod tests {
         let (mut schedule, mut orders) = (Schedule::default(), Vec::new());
         schedule.expect(vec![operation; 1000]);
         for done in 1..=1000 {
-            orders.extend(
-                schedule
-                    .advance()
-                    .into_iter()
-                    .filter_map(|order| match order {
-                        Order::Ot(order) if order.one_hots[8] > 0 => Some(order.one_hots[8]),
-                        _ => None,
-                    }),
-            );
+            let counts = schedule
+                .advance()
+                .0
+                .into_iter()
+                .map(|order| order.one_hots[8]);
+            orders.extend(counts.filter(|&count| count > 0));
             assert!(orders.iter().sum::<usize>() >= 1000 * done);
         }
         assert_eq!(orders.iter().sum::<usize>(), 1000 * 1000);
@@ -263,19 +177,11 @@ mod tests {
     }
 
     #[test]
-    fn the_next_request_reuses_all_but_attention_triples() {
+    fn what_was_ordered_for_old_operations_serves_new_ones() {
         let mut schedule = Schedule::default();
         schedule.expect(vec![operation(); 3]);
         schedule.advance();
-        schedule.end_request();
         schedule.expect(vec![operation(); 2]);
-        assert_eq!(
-            schedule.advance(),
-            [Order::He(HeOrder::Attention {
-                layer: 0,
-                rows: 0..32,
-                span: AttentionSpan::Causal
-            })]
-        );
+        assert!(schedule.advance().0.is_empty());
     }
 }

@@ -1,11 +1,18 @@
 //! Estimates the bytes that preprocessing sends, once tiles have reached their usual size.
 
-use super::attention::TERMS;
 use super::one_hot::OneHotBuilder;
-use super::schedule::tile_rows;
-use super::{AttentionSpec, Demand};
-use crate::crypto::he::Plan;
-use crate::crypto::ot::BYTES_PER_OT;
+use super::tiling::STEP_TILES;
+use super::{AttentionSpec, Demand, TileShape};
+use crate::crypto::ot::{self, BYTES_PER_OT};
+
+/// What a connection's first request adds, each way: the set-up of OTs, and on average half an
+/// extension that it does not use up.
+pub const SET_UP_BYTES: usize = ot::BASE_REQUEST_BYTES
+    + ot::BASE_RESPONSE_BYTES
+    + ot::BOOTSTRAP_BYTES
+    + ot::EXTENSION_BYTES / 2;
+/// The slots from which a typical text counts as long.
+const LONG_TEXT: usize = 192;
 
 /// Bytes from the client and from the server.
 #[derive(Clone, Copy, Default)]
@@ -38,18 +45,17 @@ impl Demand {
                 *bytes += each * count as f64;
             }
         }
-        let add = |bytes: &mut [f64; 2], plan: Plan, share: f64| {
-            bytes[0] += share * plan.upload_bytes() as f64;
-            bytes[1] += share * plan.reply_bytes() as f64;
-        };
-        for &(layer, rows, span) in &self.attention_rows {
-            let tile = tile_rows(slots, 1);
-            let tile_end = (slots + rows.max(1)).next_multiple_of(tile);
-            let (spec, slots) = (layers[layer], span.slots(tile_end - 1));
-            for term in TERMS {
-                let share = (spec.heads * rows) as f64 / tile as f64;
-                let plan = Plan::new(spec.shape(term, tile, slots));
-                add(&mut traffic.attention, plan, share);
+        for demand in &self.attention_rows {
+            let rows = STEP_TILES[usize::from(slots >= LONG_TEXT)];
+            let end = (slots + demand.rows.len()).next_multiple_of(rows);
+            let tile = TileShape {
+                layer: demand.layer,
+                rows: end - rows..end,
+                span: demand.span,
+            };
+            let whole = tile.bytes(layers[demand.layer], 0);
+            for (bytes, whole) in traffic.attention.iter_mut().zip(whole) {
+                *bytes += (whole * demand.rows.len()) as f64 / rows as f64;
             }
         }
         traffic

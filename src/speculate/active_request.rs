@@ -5,9 +5,10 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::Instant;
 
+use super::cost_model::LinkModel;
 use super::{
-    Bytes, Completion, Disclosure, DraftShape, Event, FinishReason, Piece, Request, RequestShape,
-    Sampling, Seconds, Transcript,
+    Bytes, CacheHit, CacheRequest, CacheReuse, Completion, Disclosure, DraftShape, Event,
+    FinishReason, Piece, Prefill, Request, RequestShape, Sampling, Seconds, Transcript,
 };
 use crate::Result;
 use crate::model::Architecture;
@@ -32,11 +33,16 @@ pub struct ActiveRequest {
     /// The multiples that the prompt's length and the number of steps are rounded up to.
     pub pad_to: usize,
     pub pad_steps: usize,
+    /// The prompt's first tokens, which go in the clear.
+    pub public_tokens: usize,
+    pub cache: CacheRequest,
     pub cache_hit: CacheHit,
-    /// Whether it may use the KV cache of the request before. The server learns if it does.
-    pub reuses_cache: bool,
-    /// Whether the next request may use its KV cache.
-    pub keeps_cache: bool,
+    /// A bit for each of the connection's KV caches that stays as it is.
+    pub other_caches: u64,
+    /// The latest prefill, and whether the KV cache began with it.
+    pub prefill: (Prefill, bool),
+    /// For the time that a prefill is expected to take.
+    pub link: LinkModel,
     /// Whether the server may have seen the lengths of parts of the prompt, in earlier requests.
     pub has_history: bool,
     /// Once set, the request ends after the current step and any dummy ones.
@@ -49,15 +55,6 @@ pub struct ActiveRequest {
     pieces: Vec<Piece>,
 }
 
-/// What a request takes over from the KV cache of the one before. The default is nothing.
-#[derive(Clone, Copy, Default)]
-pub struct CacheHit {
-    /// The cache's size, which is public.
-    pub slots: usize,
-    /// How many of the prompt's first tokens it holds, which is secret.
-    pub tokens: usize,
-}
-
 /// What a request has cost on all its connections. Times count from `started_at`.
 #[derive(Default)]
 pub struct RequestStats {
@@ -66,6 +63,7 @@ pub struct RequestStats {
     first_token_at: Option<Instant>,
     pub ended_at: Option<Instant>,
     pub steps: usize,
+    cached_tokens: Option<usize>,
     pub flights: u64,
     bytes: Bytes,
 }
@@ -93,8 +91,11 @@ impl ActiveRequest {
             pad_to: 1,
             pad_steps: 1,
             cache_hit: CacheHit::default(),
-            reuses_cache: false,
-            keeps_cache: false,
+            public_tokens: 0,
+            cache: CacheRequest::default(),
+            other_caches: 0,
+            prefill: Default::default(),
+            link: LinkModel::nominal(true),
             has_history: false,
             cancelled: Arc::default(),
             stats: RequestStats::default(),
@@ -105,37 +106,78 @@ impl ActiveRequest {
         })
     }
 
-    /// What the server is told before a prefill. All padding of prompts is decided here.
+    /// What the server is told before a prefill.
     ///
     /// A `rebuild` is the prefill that follows a full KV cache, with the text so far as its prompt.
     pub fn shape(&self, level: Disclosure, rebuild: bool) -> RequestShape {
-        let is_coarse = self.is_resumed || (self.has_history && self.cache_hit.slots == 0);
-        let least = if is_coarse { COARSE_PADDING } else { 1 };
+        self.plan(level, rebuild).0
+    }
+
+    /// The same for a prefill that is about to run. It also returns the tokens that have slots.
+    pub fn begin(&mut self, level: Disclosure, rebuild: bool) -> (RequestShape, usize) {
+        self.transcript.fit(self.context);
+        let (shape, prefill) = self.plan(level, rebuild);
+        self.prefill = (prefill, shape.kept_slots == 0);
+        (self.stats.cached_tokens).get_or_insert(prefill.first_token - self.public_tokens);
+        (shape, prefill.first_token)
+    }
+
+    /// All padding of prompts is decided here.
+    fn plan(&self, level: Disclosure, rebuild: bool) -> (RequestShape, Prefill) {
+        let hit = Some(self.cache_hit).filter(|hit| hit.slots > 0 && !rebuild);
+        let is_coarse = self.is_resumed
+            || self.cache_hit.is_coarse
+            || (self.has_history && self.cache_hit.slots == 0);
+        let first = self.padding(is_coarse);
         // Each multiple is one of the finer ones, so that two lengths say no more than one.
-        let first = least.min(self.context).next_multiple_of(self.pad_to);
-        let (multiple, hit) = match rebuild {
-            true => (
-                self.context.div_ceil(4).next_multiple_of(first),
-                CacheHit::default(),
-            ),
-            false => (first, self.cache_hit),
+        let multiple = match rebuild {
+            true => self.context.div_ceil(4).next_multiple_of(first),
+            false => first,
         };
-        let text = &self.transcript;
-        let prompt_rows = match text.generated().len() {
-            _ if !self.has_encoder => (text.text_len() - hit.tokens).next_multiple_of(multiple),
+        let (text, first_token) = (
+            &self.transcript,
+            hit.map_or(self.public_tokens, |hit| hit.tokens),
+        );
+        let rows = match text.generated().len() {
+            _ if !self.has_encoder => (text.text_len() - first_token).next_multiple_of(multiple),
             0 => 1,
             generated => (1 + generated).next_multiple_of(multiple),
         };
-        RequestShape {
-            kept_slots: hit.slots,
+        // No text has more rows than this, so more padding would hide nothing.
+        let most = (self.context - self.public_tokens).next_multiple_of(first);
+        let shape = RequestShape {
+            kept_slots: hit.map_or(0, |hit| hit.slots),
+            source_cache: hit.map_or(0, |hit| hit.cache),
+            other_caches: self.other_caches,
+            public_slots: hit.map_or(self.public_tokens, |_| 0),
             encoder_rows: text.prompt_len().next_multiple_of(first) * usize::from(self.has_encoder),
             ..RequestShape::new(
-                prompt_rows,
+                rows.min(most),
                 self.draft_shape,
                 level,
                 self.sampling.is_greedy(),
             )
-        }
+        };
+        let prefill = Prefill {
+            first_slot: shape.first_slot(),
+            first_token,
+            prompt_len: text.prompt_len(),
+            multiple,
+            is_coarse: is_coarse || rebuild,
+        };
+        (shape, prefill)
+    }
+
+    /// The multiple that a prefill's rows are padded to.
+    pub fn padding(&self, is_coarse: bool) -> usize {
+        let least = if is_coarse { COARSE_PADDING } else { 1 };
+        least.min(self.context).next_multiple_of(self.pad_to)
+    }
+
+    /// Whether later requests may use its KV cache. An encoder reads a prompt as a whole, so nothing
+    /// of one request serves the next.
+    pub fn keeps_cache(&self) -> bool {
+        self.cache.reuse != CacheReuse::Off && !self.has_encoder
     }
 
     /// Counts a step that has been verified, and returns its event.
@@ -181,7 +223,7 @@ impl ActiveRequest {
     /// Prepares to go on after a lost connection, with the text so far as the prompt.
     pub fn resume(&mut self) {
         self.is_resumed = !self.text().generated().is_empty();
-        (self.cache_hit, self.stats.ended_at) = (CacheHit::default(), None);
+        (self.cache_hit, self.other_caches, self.stats.ended_at) = Default::default();
         if self.stats.steps > 0 || self.transcript.finish_reason().is_some() {
             self.check_end();
         }
@@ -202,6 +244,8 @@ impl ActiveRequest {
             tokens: outputs.clone().map(|output| output.token).collect(),
             finish_reason: text.finish_reason().unwrap_or(FinishReason::Length),
             prompt_tokens: text.prompt_len(),
+            public_tokens: self.public_tokens,
+            cached_tokens: self.stats.cached_tokens.unwrap_or(0),
             steps: self.stats.steps,
             drafted: self.stats.steps * self.draft_shape.drafts,
             accepted: text.accepted,

@@ -3,6 +3,7 @@
 use serde::Serialize;
 
 use super::FinishReason;
+use super::request_shape::is_zero;
 
 /// A generated text and what it cost. It serialises as the command line's result line.
 #[derive(Clone, Serialize)]
@@ -16,6 +17,10 @@ pub struct Completion {
     pub finish_reason: FinishReason,
     /// The prompt's length before padding.
     pub prompt_tokens: usize,
+    /// The first of those tokens, which were declared public and went to the server in the clear.
+    pub public_tokens: usize,
+    /// The secret ones after them that an earlier request had left in the KV cache.
+    pub cached_tokens: usize,
     /// Verifications, the first and any dummy ones included.
     pub steps: usize,
     /// Drafts that were sent to be verified, in dummy steps too.
@@ -66,8 +71,4 @@ impl Completion {
         let judged = self.accepted + self.rejections;
         (judged > 0).then(|| self.accepted as f64 / judged as f64)
     }
-}
-
-fn is_zero(count: &u64) -> bool {
-    *count == 0
 }

@@ -15,7 +15,7 @@ const TYPICAL_STEP: usize = 6;
 const SHARPNESS: f64 = 2.0;
 
 /// Core-seconds of both parties together, as profiled on a Zen 4.
-mod work {
+pub(super) mod work {
     pub const ONLINE_OT: f64 = 20e-9;
     pub const ONLINE_BYTE: f64 = 6e-9;
     /// Reading a byte of weights or of the hint from memory.
@@ -24,6 +24,8 @@ mod work {
     pub const PRODUCT: f64 = 0.05e-9;
     pub const MADE_OT: f64 = 36e-9;
     pub const ATTENTION_BYTE: f64 = 7e-9;
+    /// A multiply-add on a public prefix, in the clear.
+    pub const CLEAR_PRODUCT: f64 = 0.03e-9;
     /// A round of drafting, for each weight of the private model.
     pub const DRAFT: f64 = 0.25e-9;
 }
@@ -57,6 +59,16 @@ pub struct StepCost {
 }
 
 impl LinkModel {
+    /// For a link that nobody has measured: loopback, or else the POST paper's LAN.
+    pub fn nominal(same_machine: bool) -> Self {
+        let (delay, rate) = if same_machine {
+            (1e-4, 250e6)
+        } else {
+            (10e-3, 125e6)
+        };
+        Self::new(delay, rate, rayon::current_num_threads(), same_machine)
+    }
+
     /// For parties with `cores` each, or that many between them if they `share` a machine.
     pub fn new(delay: f64, bytes_a_second: f64, cores: usize, share: bool) -> Self {
         Self {
@@ -102,6 +114,18 @@ impl StepCost {
             + work::ATTENTION_BYTE * traffic.attention.iter().sum::<f64>();
     }
 
+    /// Adds attention triples that take these bytes from the client and from the server.
+    pub(super) fn add_triples(&mut self, bytes: [f64; 2]) {
+        self.bytes = [0, 1].map(|sender| self.bytes[sender] + bytes[sender]);
+        self.preprocessing_work += work::ATTENTION_BYTE * (bytes[0] + bytes[1]);
+    }
+
+    pub(super) fn add_drafting(&mut self, circuit: &Circuit, draft_shape: DraftShape) {
+        let work = work::DRAFT * (circuit.weights() * draft_shape.depth) as f64;
+        self.online_work += work;
+        self.exposed_work += work;
+    }
+
     /// A typical step of a request: drafting, the pass and its verification.
     pub fn of_step(circuit: &Circuit, level: Disclosure, shape: RequestShape) -> Result<Self> {
         let (rows, layers) = (shape.draft_shape.drafts + 1, circuit.attention_specs());
@@ -121,9 +145,7 @@ impl StepCost {
             .map(|(_, cost)| cost)
             .chain(Verifier::new(level, shape, circuit)?.costs());
         let mut load = Self::of(costs, &layers, first);
-        let state = work::DRAFT * (circuit.weights() * shape.draft_shape.depth) as f64;
-        load.online_work += state;
-        load.exposed_work += state;
+        load.add_drafting(circuit, shape.draft_shape);
         Ok(load)
     }
 
@@ -188,7 +210,7 @@ pub fn best_shape(
 }
 
 /// Tokens a step, by a fixed prior: texts are a mix of hard and easy stretches.
-fn expected_tokens(draft_shape: DraftShape, greedy: bool, only_copies: bool) -> f64 {
+pub fn expected_tokens(draft_shape: DraftShape, greedy: bool, only_copies: bool) -> f64 {
     let ratios = match (only_copies, greedy) {
         (false, true) => [0.75, 0.93],
         (false, false) => [0.62, 0.76],

@@ -41,6 +41,7 @@ pub struct DraftModel {
 ///
 /// The drafter's cache has the same slots as the KV cache of the private model, dead ones included. So it is never
 /// rolled back, and the work of a step does not depend on what the last one accepted.
+#[derive(Clone)]
 pub struct DraftState {
     drafter: DraftModel,
     /// The private model's, which may be padded differently.
@@ -227,7 +228,7 @@ impl DraftState {
         let Some(model) = &self.drafter.model else {
             let slots = self.slots.len() - rows..self.slots.len();
             let copied = |slot| {
-                time_padded_on_slots(|| {
+                time_padded_on_slots(self.slots.len(), || {
                     prompt_lookup::logits(&self.slots.text(slot), self.vocabulary)
                 })
             };

@@ -6,7 +6,7 @@ use crate::{Progress, Result};
 /// A request's events come in order, and each token comes once, however often it reconnects.
 pub enum Event {
     Progress(Progress),
-    /// The server has been told this shape. The KV cache held `cached_tokens` of the prompt.
+    /// The server has been told this shape. The KV cache held `cached_tokens` secret ones of the prompt.
     Began {
         shape: RequestShape,
         cached_tokens: usize,

@@ -2,10 +2,12 @@
 
 mod acceptance;
 mod active_request;
+mod cache_use;
 mod completion;
 pub mod cost_model;
 mod draft;
 mod draft_shape;
+mod estimate;
 mod event;
 mod penalties;
 mod prompt_lookup;
@@ -17,10 +19,12 @@ mod transcript;
 mod verify;
 
 pub use acceptance::AcceptanceRule;
-pub use active_request::{ActiveRequest, CacheHit};
+pub use active_request::ActiveRequest;
+pub use cache_use::{CacheHit, CacheRequest, CacheReuse, Prefill};
 pub use completion::{Bytes, Completion, Seconds};
 pub use draft::{Draft, DraftModel, DraftState};
 pub use draft_shape::{DraftLength, DraftShape};
+pub use estimate::{Estimate, RequestCost};
 pub use event::Event;
 pub use penalties::Penalties;
 pub use request::{Disclosure, MIN_STEP_TEMPERATURE, Request};

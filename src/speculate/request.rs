@@ -38,6 +38,10 @@ pub enum Disclosure {
 pub struct Request {
     /// The text to continue.
     pub prompt: String,
+    /// Text that goes before the prompt, **in the clear**. The server reads it, and computes its
+    /// part of the KV cache alone, so it costs almost no traffic. The text that comes out is the
+    /// same as if the prompt began with it. A model with an encoder keeps it secret.
+    pub public_prefix: String,
     /// The most tokens to generate.
     pub max_tokens: usize,
     /// The text ends before the first of these.
@@ -57,7 +61,9 @@ pub struct Request {
 impl Request {
     /// Checks all that can be checked without a model.
     pub fn validate(&self) -> Result<()> {
-        let complaint = if self.prompt.is_empty() {
+        let complaint = if self.prompt.is_empty() && !self.public_prefix.is_empty() {
+            "the prompt is empty, so `public_prefix` leaves no secret token; move the end of the prefix into the prompt".into()
+        } else if self.prompt.is_empty() {
             "the prompt is empty; give some text to continue".into()
         } else if self.max_tokens == 0 {
             "`max_tokens` is 0; ask for at least one token".into()
@@ -118,6 +124,7 @@ impl Default for Request {
     fn default() -> Self {
         Self {
             prompt: String::new(),
+            public_prefix: String::new(),
             max_tokens: 32,
             stop: Vec::new(),
             temperature: 0.0,

@@ -3,31 +3,41 @@
 use serde::{Deserialize, Serialize};
 
 use super::{Disclosure, DraftShape};
-use crate::model::{Architecture, Padding, Pass};
+use crate::model::{Architecture, CacheStart, Circuit, MAX_CACHES, Padding, Pass};
 use crate::mpc::MAX_SLOTS;
 
 /// The largest multiple that a prompt may be padded to.
 pub const MAX_PADDING: usize = 1024;
 /// A longer prefill runs in several passes, to bound memory.
-const PASS_ROWS: usize = 32;
+const PASS_ROWS: usize = 1024;
+/// The rows that are precomputed for while no request runs.
+const PRECOMPUTED_ROWS: usize = 32;
+/// A KV cache may have this many slots whatever the context, and else two for each position.
+const FEW_SLOTS: usize = 4096;
 /// The KV cache may grow by this many slots for each position of the context before it is rebuilt.
 const SLOTS_A_POSITION: usize = 4;
 
 /// What the client announces when a request begins.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct RequestShape {
-    /// The slots that earlier requests left in the KV cache, if this one continues them.
+    /// The slots that earlier requests left in a KV cache, as far as this one keeps them.
     #[serde(rename = "kept")]
     pub kept_slots: usize,
+    /// The number of that cache.
+    #[serde(default, skip_serializing_if = "is_zero", rename = "cache")]
+    pub source_cache: usize,
+    /// A bit for each cache that stays as it is for later requests. All others are dropped.
+    #[serde(default, skip_serializing_if = "is_zero", rename = "others")]
+    pub other_caches: u64,
     /// The tokens of a public prefix, which follow this message in the clear and fill the first
     /// slots. A request that keeps slots has none.
-    #[serde(default, rename = "public")]
+    #[serde(default, skip_serializing_if = "is_zero", rename = "public")]
     pub public_slots: usize,
     /// The prompt's length with its padding, if an encoder reads it, and otherwise 0.
     #[serde(rename = "source_rows")]
     pub encoder_rows: usize,
     /// The decoder's rows before the first drafts, with their padding: the prompt, less what the
-    /// kept slots hold of it, or else the start token. A text that is resumed adds to them.
+    /// kept or public slots hold of it, or else the start token. A text that is resumed adds to them.
     pub prompt_rows: usize,
     /// The drafts in every step.
     #[serde(rename = "shape")]
@@ -41,6 +51,15 @@ pub fn usable_context(architecture: &Architecture) -> usize {
     architecture.context().min(MAX_SLOTS / 2)
 }
 
+/// The slots at which a KV cache is full, however few of them the steps have added.
+fn most_slots(context: usize) -> usize {
+    FEW_SLOTS.max(2 * context)
+}
+
+pub(super) fn is_zero<T: Default + PartialEq>(value: &T) -> bool {
+    *value == T::default()
+}
+
 impl RequestShape {
     pub fn new(
         prompt_rows: usize,
@@ -50,6 +69,8 @@ impl RequestShape {
     ) -> Self {
         Self {
             kept_slots: 0,
+            source_cache: 0,
+            other_caches: 0,
             public_slots: 0,
             encoder_rows: 0,
             prompt_rows,
@@ -73,18 +94,36 @@ impl RequestShape {
     pub fn padding(self) -> Padding {
         Padding {
             encoder: self.encoder_rows,
-            decoder: self.prompt_rows,
+            decoder: self.public_slots + self.prompt_rows,
         }
+    }
+
+    pub fn cache_start(self) -> CacheStart {
+        CacheStart {
+            kept_slots: self.kept_slots,
+            source: self.source_cache,
+            public_slots: self.public_slots,
+            others: self.other_caches,
+        }
+    }
+
+    /// The slots that are filled before its first row.
+    pub fn first_slot(self) -> usize {
+        self.kept_slots + self.public_slots
     }
 
     /// Whether a prompt may be added to a KV cache. A quarter is left for the answer.
     pub fn may_continue(kept_slots: usize, prompt_rows: usize, context: usize) -> bool {
-        kept_slots.saturating_add(prompt_rows) <= MAX_SLOTS.min(SLOTS_A_POSITION * context) * 3 / 4
+        kept_slots.saturating_add(prompt_rows)
+            <= most_slots(context).min(SLOTS_A_POSITION * context) * 3 / 4
     }
 
     /// Whether an honest client of a model with this context could have sent it.
     pub fn is_valid(self, context: usize, level: Disclosure) -> bool {
-        (1..context + MAX_PADDING).contains(&self.prompt_rows)
+        self.public_slots < context
+            && (1..context - self.public_slots + MAX_PADDING).contains(&self.prompt_rows)
+            && (self.public_slots == 0 || self.kept_slots == 0 && self.encoder_rows == 0)
+            && self.source_cache.max(self.cache_start().number()) < MAX_CACHES
             && self.draft_shape.is_valid()
             && !(self.sampled && self.draft_shape.is_tree())
             && self.sampled == Self::new(1, self.draft_shape, level, !self.sampled).sampled
@@ -101,10 +140,10 @@ impl RequestShape {
             self.draft_shape.drafts + 1,
             self.prompt_rows + self.draft_shape.drafts,
         );
-        let prompt = self.kept_slots + rows;
-        let last_chunk = self.kept_slots + rows.saturating_sub(PASS_ROWS.max(step));
+        let prompt = self.first_slot() + rows;
+        let last_chunk = self.first_slot() + rows.saturating_sub(PASS_ROWS.max(step));
         // Kept slots count against the allowance, so a chat holds no more than one request may.
-        let slots = MAX_SLOTS.min(rows + SLOTS_A_POSITION * context);
+        let slots = most_slots(context).min(self.public_slots + rows + SLOTS_A_POSITION * context);
         let pass = move |first, rows, predicting| Pass {
             encoder_rows: self.encoder_rows,
             first,
@@ -112,7 +151,7 @@ impl RequestShape {
             predicting,
             tempered: self.sampled,
         };
-        let chunks = (self.kept_slots..last_chunk)
+        let chunks = (self.first_slot()..last_chunk)
             .step_by(PASS_ROWS)
             .map(move |first| pass(first, PASS_ROWS.min(last_chunk - first), 0));
         let steps = (prompt..(slots + 1).saturating_sub(step))
@@ -123,15 +162,16 @@ impl RequestShape {
             .chain(steps)
     }
 
-    /// The pass to precompute for while no request runs: a full one, on a KV cache of `kept_slots` slots.
-    pub fn precomputed_pass(kept_slots: usize, architecture: &Architecture) -> Option<Pass> {
-        (kept_slots + PASS_ROWS <= MAX_SLOTS).then_some(Pass {
-            encoder_rows: PASS_ROWS * usize::from(architecture.has_encoder()),
+    /// The pass to precompute for while no request runs, on a KV cache of `kept_slots` slots.
+    pub fn precomputed_pass(kept_slots: usize, circuit: &Circuit) -> Pass {
+        let pass = |rows| Pass {
+            encoder_rows: PRECOMPUTED_ROWS * usize::from(circuit.architecture.has_encoder()),
             first: kept_slots,
-            rows: PASS_ROWS,
-            predicting: PASS_ROWS,
+            rows,
+            predicting: rows,
             tempered: false,
-        })
+        };
+        pass(PRECOMPUTED_ROWS.min(circuit.spare_rows(pass(PRECOMPUTED_ROWS))))
     }
 }
 
@@ -154,17 +194,18 @@ mod tests {
         ] {
             let shape = RequestShape {
                 kept_slots,
-                public_slots: 0,
-                encoder_rows: 0,
-                prompt_rows,
-                draft_shape: DraftShape::chain(drafts),
-                sampled: false,
+                ..RequestShape::new(
+                    prompt_rows,
+                    DraftShape::chain(drafts),
+                    Disclosure::Step,
+                    true,
+                )
             };
             assert!(shape.is_valid(2048, Disclosure::Step));
             let mut slots = kept_slots;
             for pass in shape.passes(2048) {
                 assert_eq!(pass.first, slots);
-                assert!(pass.rows <= 33 && pass.predicting <= pass.rows);
+                assert!(pass.rows <= PASS_ROWS && pass.predicting <= pass.rows);
                 slots += pass.rows;
                 assert_eq!(
                     pass.predicting,
@@ -175,7 +216,7 @@ mod tests {
                     }
                 );
             }
-            assert!((MAX_SLOTS - drafts..=MAX_SLOTS).contains(&slots));
+            assert!((FEW_SLOTS - drafts..=FEW_SLOTS).contains(&slots));
         }
     }
 

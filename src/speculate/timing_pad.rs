@@ -5,24 +5,29 @@
 
 use std::time::{Duration, Instant};
 
-use crate::mpc::MAX_SLOTS;
-
 /// The time allowed for one row's work: several times what sampling from it takes.
 const A_TOKEN: Duration = Duration::from_nanos(240);
 const A_ROW: Duration = Duration::from_micros(200);
+/// The same for work on the record of a KV cache, and for each slot that it visits.
+const A_RECORD: Duration = Duration::from_micros(1200);
+const A_SLOT: Duration = Duration::from_nanos(20);
 
 /// Runs `work` on `rows` rows of logits, and returns at the next multiple of their allowance.
 pub fn time_padded<T>(rows: usize, vocabulary: usize, work: impl FnOnce() -> T) -> T {
-    let allowance = (A_ROW + A_TOKEN * vocabulary as u32) * rows as u32;
+    padded((A_ROW + A_TOKEN * vocabulary as u32) * rows as u32, work)
+}
+
+/// Runs `work` on the record of a KV cache, whose time depends on how many of its slots are alive.
+/// It would make this many `visits` to slots if all were.
+pub fn time_padded_on_slots<T>(visits: usize, work: impl FnOnce() -> T) -> T {
+    padded(A_RECORD + A_SLOT * visits as u32, work)
+}
+
+fn padded<T>(allowance: Duration, work: impl FnOnce() -> T) -> T {
     let start = Instant::now();
     let output = work();
     std::thread::sleep(remaining(start.elapsed(), allowance));
     output
-}
-
-/// Runs `work` on the record of a KV cache, whose time depends on how many of its slots are alive.
-pub fn time_padded_on_slots<T>(work: impl FnOnce() -> T) -> T {
-    time_padded(1, MAX_SLOTS, work)
 }
 
 fn remaining(elapsed: Duration, allowance: Duration) -> Duration {

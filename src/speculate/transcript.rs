@@ -138,6 +138,11 @@ impl Transcript {
         self.tokens.len()
     }
 
+    /// The most tokens that it may still gain.
+    pub fn room(&self) -> usize {
+        self.max_len - self.tokens.len()
+    }
+
     pub fn finish_reason(&self) -> Option<FinishReason> {
         self.finish_reason
     }

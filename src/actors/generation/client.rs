@@ -1,21 +1,26 @@
 //! The speculative loop, on the client, after POST (Li et al., ICML 2025).
 
+use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Instant;
 
 use actix::{Addr, Handler, Message, MessageResult};
 use crossbeam::channel::Sender;
 
+use super::progress::PrefillProgress;
 use super::{Generation, PassSchedule};
 use crate::actors::call;
 use crate::actors::drafter::{AddPrompt, BuildInputs, Drafter, Forget, Propose};
-use crate::actors::link::{ReceiveControl, SendControl};
+use crate::actors::link::{ReceiveControl, SendControl, SendPrefix};
 use crate::actors::sampler::Verify;
 use crate::control::ControlMessage;
-use crate::model::SecretInputs;
+use crate::model::{Pass, SecretInputs};
 use crate::mpc::Shares;
-use crate::speculate::{ActiveRequest, Event};
+use crate::speculate::{ActiveRequest, Event, RequestCost};
 use crate::{Error, Progress, Result};
+
+/// A prefill of more rows is worth a connection to cancel.
+const LONG_PREFILL: usize = 33;
 
 /// Runs a request until it is over or fails. It comes back with the size of the KV cache that it
 /// left. The queue for its events is unbounded, so a slow reader never holds up the protocol.
@@ -30,7 +35,7 @@ pub struct IsPoolFull;
 
 impl Generation {
     fn generate(&mut self, request: &mut ActiveRequest, events: &Sender<Event>) -> Result<usize> {
-        let mut schedule = self.announce(request, false, events)?;
+        let (mut schedule, mut prefill) = self.announce(request, false, events)?;
         loop {
             // Draft with the public model, in the clear.
             let (text, sampling) = (
@@ -43,7 +48,7 @@ impl Generation {
             )?;
 
             // Run the private model on all drafts at once. The first step begins with the prefill.
-            let logits = self.forward(request, &mut schedule, events)?;
+            let logits = self.forward(request, &mut schedule, prefill.take())?;
 
             // Keep the drafts that the private model accepts, and one token of its own.
             let verify = Verify {
@@ -64,13 +69,13 @@ impl Generation {
             request.check_end();
 
             if request.is_over() {
-                return self.end(request, request.keeps_cache);
+                return self.end(request, request.keeps_cache());
             } else if !schedule.passes.is_empty() {
                 call(&self.link, SendControl(ControlMessage::Step))?;
             } else {
                 // Rejected drafts have filled the KV cache, so the text becomes a new prompt.
                 self.end(request, false)?;
-                schedule = self.announce(request, true, events)?;
+                (schedule, prefill) = self.announce(request, true, events)?;
             }
         }
     }
@@ -81,10 +86,8 @@ impl Generation {
         request: &mut ActiveRequest,
         rebuild: bool,
         events: &Sender<Event>,
-    ) -> Result<PassSchedule> {
-        request.transcript.fit(self.context);
-        let shape = request.shape(self.level, rebuild);
-        let cached_tokens = if rebuild { 0 } else { request.cache_hit.tokens };
+    ) -> Result<(PassSchedule, Option<PrefillProgress>)> {
+        let (shape, cached_tokens) = request.begin(self.level, rebuild);
         let prompt = AddPrompt {
             text: request.transcript.tokens().to_vec(),
             prompt_len: request.transcript.prompt_len(),
@@ -94,13 +97,23 @@ impl Generation {
         call(self.drafter()?, prompt)?;
         drop(events.send(Event::Progress(Progress::Setup)));
         call(&self.link, SendControl(ControlMessage::Begin(shape)))?;
-        let schedule = self.begin(shape)?;
+        if let tokens @ 1.. = shape.public_slots {
+            call(
+                &self.link,
+                SendPrefix(request.transcript.tokens()[..tokens].into()),
+            )?;
+            drop(events.send(Event::Progress(Progress::PublicPrefix { tokens })));
+        }
+        let schedule = self.begin(shape, None)?;
         request.stats.set_up_at.get_or_insert_with(Instant::now);
         drop(events.send(Event::Began {
             shape,
-            cached_tokens,
+            cached_tokens: cached_tokens - request.public_tokens,
         }));
-        Ok(schedule)
+        let terms = (&*self.circuit, self.level, self.context);
+        let cost = RequestCost::of_prefill(terms, shape, request.public_tokens, request.link)?;
+        let progress = PrefillProgress::start(&cost, self.handle.clone(), events.clone());
+        Ok((schedule, Some(progress)))
     }
 
     /// Runs passes up to the next that has logits. Only a long prefill has others before it.
@@ -108,37 +121,30 @@ impl Generation {
         &mut self,
         request: &ActiveRequest,
         schedule: &mut PassSchedule,
-        events: &Sender<Event>,
+        prefill: Option<PrefillProgress>,
     ) -> Result<Shares> {
-        let (events, handle) = (events.clone(), self.handle.clone());
-        let (cancelled, may_stop) = (request.cancelled.clone(), request.is_padded());
-        let on_progress = move |done, total| {
+        let is_long = |pass: &Pass| pass.predicting == 0 || pass.all_rows() > LONG_PREFILL;
+        let may_stop = request.is_padded() && schedule.passes.front().is_some_and(is_long);
+        let (cancelled, handle) = (request.cancelled.clone(), self.handle.clone());
+        let prefill = prefill.map(Arc::new);
+        let progress = prefill.clone();
+        let on_progress = move || {
             // The server takes no message within a prefill, and a long one lasts for minutes.
             if may_stop && cancelled.load(Relaxed) {
                 let cause = "the connection was closed to cancel a request";
                 return handle.close(Error::Connection(cause.into()));
             }
-            drop(events.send(Event::Progress(Progress::Prompt { done, total })));
+            progress.iter().for_each(|progress| progress.update());
         };
-        let total = 1 + schedule
-            .passes
-            .iter()
-            .take_while(|pass| pass.predicting == 0)
-            .count();
-        for done in 1..=total {
-            let Some(pass) = schedule.passes.pop_front() else {
-                break;
-            };
+        while let Some(pass) = schedule.passes.pop_front() {
             let inputs = Some(SecretInputs {
-                rows: call(
-                    self.drafter()?,
-                    BuildInputs(pass.first..pass.first + pass.rows),
-                )?,
+                rows: call(self.drafter()?, BuildInputs(pass.first..pass.end()))?,
                 factor: request.sampling.factor(),
             });
-            match self.run_pass(pass, schedule, inputs, Box::new(on_progress.clone()))? {
-                Some(logits) => return Ok(logits),
-                None => on_progress(done, total),
+            let on_progress = Box::new(on_progress.clone());
+            if let Some(logits) = self.run_pass(pass, schedule, inputs, on_progress)? {
+                prefill.iter().for_each(|progress| progress.finish());
+                return Ok(logits);
             }
         }
         Err(Error::System(

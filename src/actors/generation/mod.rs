@@ -1,26 +1,28 @@
 //! The actor that takes requests through the others. The client's leads, and the server's follows.
 
 mod client;
+mod progress;
 mod server;
 
 pub use client::{Generate, IsPoolFull};
 pub use server::{IdleMemory, PassNeeds, Serve};
 
 use std::collections::VecDeque;
+use std::sync::Arc;
 
 use actix::{Actor, Addr, Handler, MailboxError, Message, SyncContext};
 
 use super::drafter::Drafter;
-use super::forward::{FillPool, Forward, SecureForward, WipeCache};
+use super::forward::{FillPool, Forward, SecureForward, StartCache, WipeCache};
 use super::link::{Link, SendControl};
 use super::preprocessor::{Preprocessor, SetUp};
 use super::sampler::{Prepare, SecureSampler};
 use super::{WithParty, call};
 use crate::control::ControlMessage;
-use crate::model::{Lookahead, Pass, SecretInputs};
+use crate::model::{Circuit, Lookahead, Pass, SecretInputs};
 use crate::mpc::{Party, Shares};
 use crate::net::ConnectionHandle;
-use crate::preprocessing::{HeGenerator, OtGenerator};
+use crate::preprocessing::{HeGenerator, OtGenerator, PublicKv};
 use crate::speculate::{Disclosure, RequestShape, Verifier};
 use crate::{Error, Result};
 
@@ -28,9 +30,14 @@ use crate::{Error, Result};
 pub struct Generation {
     /// It is away while the forward pass or the sampler runs.
     pub(super) party: Option<Party>,
-    /// The size of the KV cache.
+    /// The slots of the KV cache in use, and of the connection's others.
     pub(super) slots: usize,
+    pub(super) other_slots: usize,
+    pub(super) circuit: Arc<Circuit>,
+    /// These four are the server's terms.
     pub(super) context: usize,
+    pub(super) max_cached_bytes: usize,
+    pub(super) lookahead: usize,
     pub(super) level: Disclosure,
     pub(super) handle: ConnectionHandle,
     pub(super) link: Addr<Link>,
@@ -78,17 +85,20 @@ impl Handler<Precompute> for Generation {
 
 impl Generation {
     /// Checks the shape, and readies the keys and the KV cache.
-    fn begin(&mut self, shape: RequestShape) -> Result<PassSchedule> {
+    fn begin(
+        &mut self,
+        shape: RequestShape,
+        public: Option<Arc<PublicKv>>,
+    ) -> Result<PassSchedule> {
         let verifier = call(&self.sampler, Prepare(shape))?;
         self.set_up_keys()?;
-        match shape.kept_slots {
-            kept if kept == self.slots => {}
-            0 => self.wipe_cache()?,
-            _ => {
-                return Err(Error::Protocol(
-                    "a request on a cache that was not kept".into(),
-                ));
-            }
+        let start = StartCache(shape.cache_start(), public);
+        self.other_slots = self.with_party(&self.forward.clone(), start)??;
+        self.slots = shape.first_slot();
+        if self.other_slots * self.circuit.slot_bytes()[0] > self.max_cached_bytes {
+            return Err(Error::Protocol(
+                "more KV caches than the server keeps".into(),
+            ));
         }
         Ok(PassSchedule {
             passes: shape.passes(self.context).collect(),
@@ -103,7 +113,7 @@ impl Generation {
         pass: Pass,
         schedule: &mut PassSchedule,
         inputs: Option<SecretInputs>,
-        on_progress: Box<dyn Fn(usize, usize) + Send>,
+        on_progress: Box<dyn Fn() + Send>,
     ) -> Result<Option<Shares>> {
         let costs = schedule.verifier.costs().into_iter();
         let lookahead = Lookahead {
@@ -136,7 +146,7 @@ impl Generation {
         self.with_party(&self.forward.clone(), WipeCache)?
     }
 
-    /// Makes the OT and RLWE keys side by side, unless the connection has them.
+    /// Sets up both generators, unless the connection has.
     fn set_up_keys(&self) -> Result<()> {
         let ot = async { self.preprocessors.0.send(SetUp).await? };
         let he = async { self.preprocessors.1.send(SetUp).await? };

@@ -7,6 +7,7 @@ use actix::{Handler, Message};
 
 use super::Generation;
 use crate::actors::call;
+use crate::actors::forward::WorkingMemory;
 use crate::actors::link::{ReceiveControl, SendControl};
 use crate::actors::sampler::Verify;
 use crate::control::ControlMessage;
@@ -46,7 +47,10 @@ impl Handler<IdleMemory> for Generation {
     type Result = Result<usize>;
 
     fn handle(&mut self, _: IdleMemory, _: &mut Self::Context) -> Result<usize> {
-        Ok(400 << 20)
+        let pass = RequestShape::precomputed_pass(self.slots, &self.circuit);
+        Ok(self
+            .circuit
+            .idle_bytes(pass, self.other_slots, self.lookahead))
     }
 }
 
@@ -58,21 +62,24 @@ impl Handler<Serve> for Generation {
             shape,
             metrics,
             admit,
-            ..
+            public,
         } = serve;
         let start = Instant::now();
-        let mut schedule = self.begin(shape)?;
+        let mut schedule = self.begin(shape, public)?;
         self.record(&metrics, Phase::Setup, start)?;
         let keeps_cache = loop {
             let pass = (schedule.passes.pop_front())
                 .ok_or_else(|| Error::Protocol("a step beyond a full cache".into()))?;
+            let kept = self
+                .circuit
+                .idle_bytes(pass, self.other_slots, self.lookahead);
             admit(PassNeeds {
-                rows: pass.rows + pass.encoder_rows * usize::from(pass.first == 0),
+                rows: pass.all_rows(),
                 is_step: pass.predicting > 0,
-                memory: (500 << 20) + (pass.first + pass.rows << 18),
+                memory: kept + call(&self.forward, WorkingMemory(pass))?,
             })?;
             let start = Instant::now();
-            let logits = self.run_pass(pass, &mut schedule, None, Box::new(|_, _| {}))?;
+            let logits = self.run_pass(pass, &mut schedule, None, Box::new(|| {}))?;
             metrics.server.rows.inc_by(pass.rows as u64);
             let Some(logits) = logits else {
                 self.record(&metrics, Phase::Prompt, start)?;

@@ -11,7 +11,7 @@ use crate::gateway::template::Message;
 /// Digests of a request's messages.
 pub struct Turn {
     /// Up to the last answer among them.
-    earlier: Option<Hash>,
+    pub earlier: Option<Hash>,
     all: Hasher,
 }
 
@@ -31,10 +31,6 @@ impl Turn {
 
     pub fn has_answers(&self) -> bool {
         self.earlier.is_some()
-    }
-
-    pub fn follows(&self, kept: Option<Hash>) -> bool {
-        kept.is_some() && self.earlier == kept
     }
 
     /// What the next turn must follow.

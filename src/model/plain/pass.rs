@@ -21,7 +21,7 @@ use crate::mpc::Function;
 ///
 /// With the default one, every row looks at every slot, dead ones too, so that the time of a
 /// drafter says nothing of which are alive.
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub struct PlainKvCache {
     slots: usize,
     /// The rows that the encoder has read.
@@ -53,6 +53,15 @@ impl PlainKvCache {
         Self {
             capacity: Some(capacity),
             ..Self::default()
+        }
+    }
+
+    /// Drops all but the first slots of a model with no encoder.
+    pub fn truncate(&mut self, slots: usize) {
+        if slots < self.slots {
+            let kept = |layer: &mut Vec<f32>| layer.truncate(layer.len() / self.slots * slots);
+            self.layers.values_mut().for_each(kept);
+            self.slots = slots;
         }
     }
 

@@ -4,9 +4,16 @@ use std::ops::Range;
 
 use super::Circuit;
 use super::lm_head::LmHead;
-use super::program::{Layer, Pass, Program};
+use super::program::{Layer, Pass, Program, Stage};
 use crate::Result;
+use crate::model::graph::StackId;
 use crate::mpc::{Cost, extend_cost};
+use crate::preprocessing::AttentionDemand;
+
+/// The most scores in a tile of triples. It takes about 80 bytes for each while it is made.
+pub(super) const TILE_SCORES: usize = 1 << 22;
+/// The most scores, in all layers, whose triples wait for later steps. Each takes 16 bytes.
+pub(super) const SPARE_SCORES: usize = 1 << 25;
 
 /// The name and the cost of each operation of a secure pass, in order.
 pub fn dry_run(circuit: &Circuit, pass: Pass) -> Result<Vec<(&'static str, Cost)>> {
@@ -17,22 +24,63 @@ pub fn dry_run(circuit: &Circuit, pass: Pass) -> Result<Vec<(&'static str, Cost)
         },
         mut costs,
     ) = (Program::new(&circuit.graph, pass)?, Vec::new());
+    let spare_rows = circuit.spare_rows(pass) * usize::from(pass.predicting > 0);
     for stage in stages {
+        let layers = instructions[stage.instructions.clone()].iter();
+        let layers = layers.map(|instruction| instruction.layer);
+        let attending = layers
+            .clone()
+            .filter(|layer| matches!(layer, Layer::Attend(..)));
+        let is_one_layer = attending.count() == 1;
         for rows in stage.chunks() {
-            let layers = instructions[stage.instructions.clone()]
-                .iter()
-                .map(|instruction| instruction.layer);
-            for layer in layers.filter(|&layer| layer != Layer::Sum) {
+            // A tile for the rest of a stage of several layers would wait while the others ran.
+            let until = if is_one_layer {
+                stage.rows.end
+            } else {
+                rows.end
+            };
+            for layer in layers.clone().filter(|&layer| layer != Layer::Sum) {
                 let cost = |rows| cost(circuit, pass, layer, rows);
-                let cost = match stage.is_microbatched {
+                let mut cost = match stage.is_microbatched {
                     true => Cost::microbatched(rows.clone(), cost),
                     false => cost(rows.clone()),
                 };
+                for demand in &mut cost.demand.attention_rows {
+                    set_tiling(demand, circuit, &stage, [until, spare_rows]);
+                }
                 costs.push((name(layer), cost));
             }
         }
     }
     Ok(costs)
+}
+
+fn set_tiling(
+    demand: &mut AttentionDemand,
+    circuit: &Circuit,
+    stage: &Stage,
+    [until, spare_rows]: [usize; 2],
+) {
+    let scores = circuit.attention[demand.layer].spec.heads * demand.span.slots(until - 1);
+    (demand.until, demand.most_rows) = (until, (TILE_SCORES / scores).max(1));
+    if stage.stack == StackId::Decoder && until == stage.rows.end {
+        demand.spare_rows = spare_rows;
+    }
+}
+
+impl Circuit {
+    /// The most rows after `pass` whose triples may wait in the pool.
+    pub fn spare_rows(&self, pass: Pass) -> usize {
+        (SPARE_SCORES / self.row_scores(pass)).max(1)
+    }
+
+    /// The scores of the pass's last row, in all layers.
+    pub(super) fn row_scores(&self, pass: Pass) -> usize {
+        let own =
+            (self.graph.attention.iter()).filter(|node| node.kind.stack() == StackId::Decoder);
+        own.map(|node| node.heads * pass.span(node.kind).slots(pass.end() - 1))
+            .sum()
+    }
 }
 
 fn cost(circuit: &Circuit, pass: Pass, layer: Layer, rows: Range<usize>) -> Cost {
@@ -55,8 +103,8 @@ fn cost(circuit: &Circuit, pass: Pass, layer: Layer, rows: Range<usize>) -> Cost
         }
         Layer::Rope(at) => circuit.ropes[at].cost(count),
         Layer::Bias => circuit.biases[0].cost(rows.map(|row| row + 1).sum()),
-        Layer::FillKv(at) => circuit.attention[at].fill_kv_cost(span(at), count),
-        Layer::Attend(at) => circuit.attention[at].cost(span(at), rows),
+        Layer::FillKv(at) => circuit.attention[at].fill_kv_cost(count),
+        Layer::Attend(at, fills) => circuit.attention[at].cost(span(at), rows, fills),
         Layer::Activate(at) => circuit.activations[at].cost(count),
         Layer::Sum => Cost::default(),
         Layer::Head(at) => LmHead::new(
@@ -72,7 +120,7 @@ fn name(layer: Layer) -> &'static str {
         Layer::Embed(_) => "embedding",
         Layer::Norm(_) => "norm",
         Layer::Linear(_) | Layer::Sum => "linear",
-        Layer::Rope(_) | Layer::Bias | Layer::FillKv(_) | Layer::Attend(_) => "attention",
+        Layer::Rope(_) | Layer::Bias | Layer::FillKv(_) | Layer::Attend(..) => "attention",
         Layer::Activate(_) => "activation",
         Layer::Head(_) => "head",
     }

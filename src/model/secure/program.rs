@@ -1,14 +1,22 @@
 //! Compiles a secure pass to a list of instructions, which is counted first and then run.
+//!
+//! A step takes all its rows through the model together. A prefill has too many for that, so it
+//! goes layer by layer, a chunk of rows at a time. Only one layer's triples are then in memory, so
+//! they can come in large tiles. Rows that need no logits stop at the last layer's keys and values.
 
 use std::ops::Range;
 
 use crate::Result;
 use crate::model::graph::ops::Ops;
-use crate::model::graph::{AttentionKind, Graph, StackId};
+use crate::model::graph::{AttentionKind, Graph, StackId, Sublayer, SublayerOp};
 use crate::preprocessing::AttentionSpan;
 
-/// The encoder takes its rows through each stage this many at a time, to bound memory.
-const ENCODER_ROWS: usize = 32;
+/// The most rows in a chunk, and the rows of the largest step.
+const CHUNK_ROWS: usize = 64;
+const STEP_ROWS: usize = 33;
+/// A chunk's OTs are all in memory at once. These many scores or activations take about 400 MB.
+const CHUNK_SCORES: usize = 1 << 19;
+const CHUNK_ACTIVATIONS: usize = 1 << 18;
 
 /// The public shape of a secure pass.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -46,8 +54,8 @@ pub(super) enum Layer {
     /// The decoder's bias on scores, which all its layers share.
     Bias,
     FillKv(usize),
-    /// A second input is the bias.
-    Attend(usize),
+    /// With whether the rows' keys and values join the KV cache. A second input is the bias.
+    Attend(usize, bool),
     Activate(usize),
     Sum,
     Head(usize),
@@ -61,6 +69,8 @@ pub(super) struct Stage {
     pub instructions: Range<usize>,
     /// Embeddings and the LM head take all rows at once, as their matrices exceed a CPU cache.
     pub is_microbatched: bool,
+    /// The most rows that go through it at one time.
+    chunk_rows: usize,
 }
 
 struct ProgramBuilder<'a> {
@@ -71,10 +81,22 @@ struct ProgramBuilder<'a> {
     rows: Range<usize>,
     /// Whether the next instruction may join the last stage.
     is_open: bool,
+    /// Whether each sublayer is a stage.
+    is_layered: bool,
     bias: Option<usize>,
 }
 
 impl Pass {
+    /// Its rows, with the encoder's if it runs them.
+    pub fn all_rows(self) -> usize {
+        self.rows + self.encoder_rows * usize::from(self.first == 0)
+    }
+
+    /// The slots in the KV cache after it.
+    pub fn end(self) -> usize {
+        self.first + self.rows
+    }
+
     pub(super) fn span(self, kind: AttentionKind) -> AttentionSpan {
         match kind {
             AttentionKind::Causal => AttentionSpan::Causal,
@@ -99,6 +121,7 @@ impl Program {
             stack: StackId::Decoder,
             rows: 0..0,
             is_open: false,
+            is_layered: false,
             bias: None,
         };
         if let Some(logits) = graph.forward(&mut builder)? {
@@ -111,19 +134,35 @@ impl Program {
 impl Stage {
     /// The rows that go through it at one time.
     pub fn chunks(&self) -> impl Iterator<Item = Range<usize>> + use<> {
-        let Range { start, end } = self.rows;
-        let size = match self.stack {
-            StackId::Encoder => ENCODER_ROWS,
-            StackId::Decoder => end - start,
-        };
-        (start..end)
-            .step_by(size)
-            .map(move |at| at..end.min(at + size))
+        let (start, rows) = (self.rows.start, self.rows.len());
+        let count = rows.div_ceil(self.chunk_rows);
+        let border = move |chunk: usize| start + rows * chunk / count;
+        (0..count).map(move |chunk| border(chunk)..border(chunk + 1))
     }
 }
 
 impl ProgramBuilder<'_> {
+    /// The most rows that memory lets through a layer at one time.
+    fn chunk_rows(&self, layer: Layer) -> usize {
+        let rows = match layer {
+            Layer::Attend(at, _) => {
+                let node = self.graph.attention[at];
+                CHUNK_SCORES / (node.heads * self.pass.span(node.kind).slots(self.rows.end - 1))
+            }
+            Layer::Activate(at) => {
+                STEP_ROWS.max(CHUNK_ACTIVATIONS / self.graph.activations[at].width)
+            }
+            _ => CHUNK_ROWS,
+        };
+        rows.clamp(1, CHUNK_ROWS)
+    }
+
     fn push(&mut self, layer: Layer, inputs: &[usize]) -> Result<usize> {
+        if self.rows.is_empty() {
+            // Nothing reads this value, as no row is left.
+            return Ok(0);
+        }
+        let chunk_rows = self.chunk_rows(layer);
         let Program {
             instructions,
             stages,
@@ -140,13 +179,15 @@ impl ProgramBuilder<'_> {
         let is_microbatched = !matches!(layer, Layer::Embed(_) | Layer::Head(_));
         match stages.last_mut() {
             Some(stage) if self.is_open && stage.is_microbatched == is_microbatched => {
-                stage.instructions.end += 1
+                stage.instructions.end += 1;
+                stage.chunk_rows = stage.chunk_rows.min(chunk_rows);
             }
             _ => stages.push(Stage {
                 stack: self.stack,
                 rows: self.rows.clone(),
                 instructions: at..at + 1,
                 is_microbatched,
+                chunk_rows,
             }),
         }
         self.is_open = true;
@@ -166,7 +207,20 @@ impl Ops for ProgramBuilder<'_> {
             StackId::Decoder => first..first + rows,
         };
         (self.stack, self.is_open) = (stack, false);
-        !self.rows.is_empty()
+        if self.rows.is_empty() {
+            return false;
+        }
+        let is_chunked = |sublayer: &Sublayer| {
+            let layer = match sublayer.op {
+                SublayerOp::Attention(at) => Layer::Attend(at, false),
+                SublayerOp::Activation(at) => Layer::Activate(at),
+            };
+            self.rows.len() > self.chunk_rows(layer)
+        };
+        // A bias on scores has a value for each pair of rows, so it is not kept between stages.
+        let own = self.graph.stack(stack);
+        self.is_layered = own.bias.is_none() && own.sublayers.iter().any(is_chunked);
+        true
     }
 
     fn embed(&mut self, linear: usize) -> Result<usize> {
@@ -174,6 +228,7 @@ impl Ops for ProgramBuilder<'_> {
     }
 
     fn norm(&mut self, &x: &usize, norm: usize) -> Result<usize> {
+        self.is_open &= !self.is_layered;
         self.push(Layer::Norm(norm), &[x])
     }
 
@@ -191,6 +246,7 @@ impl Ops for ProgramBuilder<'_> {
 
     fn attend(&mut self, &x: &usize, layer: usize) -> Result<usize> {
         let (kind, mut inputs) = (self.graph.attention[layer].kind, vec![x]);
+        let mut fills = kind == AttentionKind::Causal;
         if kind == AttentionKind::Bidirectional {
             // Every row needs every other's key and value.
             self.fill_kv(&x, layer)?;
@@ -198,8 +254,15 @@ impl Ops for ProgramBuilder<'_> {
         } else if self.graph.bias(kind).is_some() {
             let bias = self.bias.map_or_else(|| self.push(Layer::Bias, &[]), Ok)?;
             inputs.push(*self.bias.insert(bias));
+        } else if fills
+            && layer + 1 == self.graph.attention.len()
+            && self.pass.predicting < self.pass.rows
+        {
+            self.fill_kv(&x, layer)?;
+            self.predicting_rows(x)?;
+            fills = false;
         }
-        self.push(Layer::Attend(layer), &inputs)
+        self.push(Layer::Attend(layer, fills), &inputs)
     }
 
     fn activate(&mut self, &x: &usize, activation: usize) -> Result<usize> {

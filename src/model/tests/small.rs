@@ -105,9 +105,9 @@ fn check_secure_passes(saved: &Saved, tolerance: f64) {
         slots.push(slot as u32 * 7 % 24, slot - 1 - slot % 3);
     }
     let passes = [
-        (0, 30, 0, false),
-        (30, 33, 1, false),
-        (63, 22, 0, false),
+        (0, 4, 0, false),
+        (4, 70, 2, false),
+        (74, 11, 0, false),
         (85, 5, 5, true),
     ];
     let passes = passes.map(|(first, rows, predicting, tempered)| Pass {
@@ -129,7 +129,7 @@ fn check_secure_passes(saved: &Saved, tolerance: f64) {
             };
             let inputs = party.is_client().then_some(&inputs);
             secure
-                .forward(party, pass, &Lookahead::default(), inputs, &|_, _| {})
+                .forward(party, pass, &Lookahead::default(), inputs, &|| {})
                 .unwrap()
         });
         assert!(party.pool().is_used_up() && party.clock() == expected.clock());

@@ -41,7 +41,7 @@ fn narrow_and_wide_rows_give_their_means_in_a_wide_ring_within_ten_rounds() {
         (narrow, 64, 11),
     ] {
         let plan = Attention::new(0, [HEADS, 2, HEAD_WIDTH], -40..40, 3, input).with_ring(ring);
-        let cost = plan.cost(AttentionSpan::Causal, 0..ROWS);
+        let cost = plan.cost(AttentionSpan::Causal, 0..ROWS, true);
         assert!(plan.fits());
         assert_eq!(cost.clock().flights(), flights);
         let x = Shared::new(&uniform(ROWS * WIDTH, -2.0..2.0), input);
@@ -52,6 +52,7 @@ fn narrow_and_wide_rows_give_their_means_in_a_wide_ring_within_ten_rounds() {
             let mask = AttentionMask {
                 span: AttentionSpan::Causal,
                 first: 0,
+                fills: true,
                 visible: &visible,
                 bias: None,
             };

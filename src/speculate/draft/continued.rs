@@ -3,23 +3,28 @@
 use super::DraftState;
 
 impl DraftState {
-    /// Goes on with `prompt`, whose first `shared` tokens have slots, and adds `rows` slots for the
-    /// rest and its padding. Whatever followed the shared tokens dies, as rejected drafts do.
+    /// Goes on with `prompt`, whose first `shared` tokens are in the first `kept` slots, and adds
+    /// `rows` slots for the rest and its padding. Kept slots that followed the shared tokens die, as
+    /// rejected drafts do.
     ///
-    /// Returns `None`, with nothing changed, if the slots do not hold those tokens.
-    pub fn continue_with(&mut self, prompt: &[u32], shared: usize, rows: usize) -> Option<()> {
+    /// Returns `None`, with nothing changed, if those slots do not hold those tokens.
+    pub fn continue_with(
+        &mut self,
+        prompt: &[u32],
+        [shared, kept, rows]: [usize; 3],
+    ) -> Option<()> {
         let (old, new) = prompt.split_at(shared);
         // The root's text lacks the drafts that the last step accepted.
         let (settled, accepted) = old.split_at(shared.min(self.text_len));
         let last = (self.slots.ancestors(self.root)).nth(self.text_len - settled.len())?;
         let slot =
             (accepted.iter()).try_fold(last, |slot, &token| self.slots.child(slot, token))?;
-        if self.slots.text(slot) != old {
+        if self.slots.text(slot) != old || !(slot + 1..=self.slots.len()).contains(&kept) {
             return None;
         }
-        self.slots
-            .push_roots(prompt[0], rows.saturating_sub(new.len()));
-        (self.root, self.text_len) = (self.slots.extend(new, slot), prompt.len());
+        self.slots.truncate(kept);
+        self.cache.truncate(kept);
+        (self.root, self.text_len) = (self.slots.push_padded(Some(slot), new, rows), prompt.len());
         Some(())
     }
 }
@@ -38,7 +43,7 @@ mod tests {
             encoder: 0,
             decoder: 4,
         };
-        // Slots: padding, the prompt 1 2 3, and the drafts 4 5.
+        // Slots: the prompt's 1 2, padding, its 3, and the drafts 4 5.
         let old = || {
             let mut state =
                 DraftState::new(DraftModel::default(), &model, [&[1, 2, 3], &[]], padding);
@@ -46,22 +51,26 @@ mod tests {
             state.slots.push(5, 4);
             state
         };
-        for (prompt, seen) in [
-            (&[1, 9][..], &[1, 7][..]),
-            (&[1, 2, 3, 9], &[1, 2, 3, 7]),
-            (&[1, 2, 3, 4, 9], &[1, 2, 3, 4, 7]),
+        for (prompt, kept, seen) in [
+            (&[1, 9][..], 6, &[0, 7][..]),
+            (&[1, 2, 3, 9], 6, &[0, 1, 3, 7]),
+            (&[1, 2, 3, 4, 9], 6, &[0, 1, 3, 4, 7]),
+            (&[1, 2, 9], 2, &[0, 1, 3]),
         ] {
             let mut state = old();
-            state.continue_with(prompt, prompt.len() - 1, 2).unwrap();
-            let rows = state.slots.pass_inputs(6..8, &model).decoder;
+            state
+                .continue_with(prompt, [prompt.len() - 1, kept, 2])
+                .unwrap();
+            let rows = state.slots.pass_inputs(kept..kept + 2, &model).decoder;
             let visible = |row: usize| -> Vec<usize> {
                 let slots = 0..rows.visible[row].len();
                 slots.filter(|&slot| rows.visible[row][slot]).collect()
             };
-            assert_eq!((visible(0), visible(1)), (vec![6], seen.to_vec()));
+            assert_eq!((visible(0), visible(1)), (vec![kept], seen.to_vec()));
             assert_eq!(rows.own_positions(), [0, prompt.len() as u32 - 1]);
         }
-        assert!(old().continue_with(&[1, 7, 9], 2, 2).is_none());
-        assert!(old().continue_with(&[1, 2, 3, 5, 9], 4, 2).is_none());
+        assert!(old().continue_with(&[1, 7, 9], [2, 6, 2]).is_none());
+        assert!(old().continue_with(&[1, 2, 3, 5, 9], [4, 6, 2]).is_none());
+        assert!(old().continue_with(&[1, 2, 3, 9], [3, 3, 2]).is_none());
     }
 }
