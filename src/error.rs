@@ -55,7 +55,7 @@ pub enum ErrorCode {
     UnsupportedModel,
     /// No drafter is known for the private model, or the named one does not suit it.
     UnusableDrafter,
-    /// The server has no room for another connection. A later try may succeed.
+    /// The server has no room for another connection or request. A later try may succeed.
     ServerBusy,
     /// The server is shutting down. Another replica, or a later try, may succeed.
     ServerDraining,
@@ -75,6 +75,11 @@ pub enum ErrorCode {
     Overflow,
     /// The client has used all its rows for the day.
     QuotaExceeded,
+    /// The request needs more memory than the server has for all its connections.
+    MemoryLimit,
+    /// The server closed an idle connection for another client. Connect again only with a request,
+    /// or two idle clients would displace each other in turn.
+    Displaced,
 }
 
 impl Error {

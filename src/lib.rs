@@ -91,10 +91,11 @@ pub use gateway::{ChatTemplate, Gateway, GatewayOptions};
 pub use gpu::{GpuOptions, GpuReport};
 pub use metrics::Monitor;
 pub use net::{
-    AccessToken, ClientAccess, Network, Proxy, ServerAccess, TlsIdentity, TlsTrust, Trace,
+    AccessToken, ClientAccess, Network, Proxy, ServerAccess, TlsIdentity, TlsTrust, TokenHash,
+    Trace,
 };
 pub use progress::{Observer, Progress};
-pub use server::{Limits, Server, ServerOptions};
+pub use server::{Limits, NamedClient, Server, ServerOptions};
 pub use speculate::{
     Bytes, CacheReuse, Completion, Disclosure, DraftLength, Estimate, FinishReason, Request,
     Seconds,

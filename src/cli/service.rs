@@ -24,15 +24,14 @@ pub struct Signals(Arc<AtomicBool>);
 
 /// Serves clients until a signal comes and the running requests have ended.
 pub fn run(mut settings: Settings, console: &Console) -> Result<()> {
-    let (mut credentials, access) = Credentials::read(&settings.service)?;
+    let mut credentials = Credentials::read(&settings.service, &mut settings.server)?;
     // Before the port opens. A name that does not resolve is for `bind` to report.
     for address in settings.listen.to_socket_addrs().into_iter().flatten() {
-        access.permit(address.ip())?;
+        settings.server.access.permit(address.ip())?;
     }
     let (listener, address) = bind(&settings.listen, "--listen")?;
     let signals = Signals::watch()?;
     let monitor = start_monitor(settings.service.metrics.as_deref(), SERVER_METRICS)?;
-    settings.server.access = access;
     settings.server.limits = settings.service.limits;
     settings.server.trace = create_trace(&settings)?;
 

@@ -4,10 +4,12 @@ mod connection;
 mod gateway;
 mod monitor;
 mod process;
+mod usage;
 
 pub use connection::ConnectionMetrics;
 pub use gateway::GatewayMetrics;
 pub use monitor::{Monitor, Monitored};
+pub use usage::{Outcome, Usage};
 
 use std::time::Instant;
 
@@ -20,12 +22,13 @@ use prometheus::{
 use crate::net::{CHANNEL_NAMES, Reason};
 use crate::{Error, Result};
 use process::Process;
+use usage::ClientMetrics;
 
 /// From a handshake on loopback to a long text over a WAN, in seconds.
 const BUCKETS: [f64; 15] = [
     0.005, 0.025, 0.1, 0.25, 0.5, 1.0, 2.0, 4.0, 8.0, 15.0, 30.0, 60.0, 120.0, 300.0, 900.0,
 ];
-const PHASES: [&str; 8] = [
+const PHASES: [&str; 10] = [
     "handshake",
     "queue",
     "setup",
@@ -34,8 +37,9 @@ const PHASES: [&str; 8] = [
     "verify",
     "settle",
     "request",
+    "memory",
+    "public_prefix",
 ];
-const OUTCOMES: [&str; 4] = ["completed", "interrupted", "refused", "failed"];
 const STATES: [&str; 4] = ["handshaking", "queued", "idle", "generating"];
 const DIRECTIONS: [&str; 2] = ["sent", "received"];
 
@@ -52,15 +56,10 @@ pub enum Phase {
     Settle,
     /// A whole request, from `Setup` to `Settle`.
     Request,
-}
-
-/// How a request ended, in the order of its labels.
-#[derive(Clone, Copy)]
-pub enum Outcome {
-    Completed,
-    Interrupted,
-    Refused,
-    Failed,
+    /// The wait for memory before a pass or a public prefix.
+    Memory,
+    /// The wait for a public prefix to be computed.
+    PublicPrefix,
 }
 
 /// What is read when Prometheus asks, instead of being counted as it happens.
@@ -70,6 +69,10 @@ pub struct Snapshot {
     /// Handshaking, queued, idle and generating.
     pub connections: [usize; 4],
     pub connection_limit: usize,
+    pub memory_limit: usize,
+    pub memory_reserved: usize,
+    pub memory_waiting: usize,
+    pub public_cache: usize,
 }
 
 /// One server's metrics.
@@ -89,6 +92,13 @@ pub struct Metrics {
     pool: IntGauge,
     stalls: IntCounter,
     stalled: Counter,
+    memory_limit: IntGauge,
+    memory_reserved: IntGauge,
+    memory_waiting: IntGauge,
+    pub public_tokens: IntCounter,
+    pub public_hits: IntCounter,
+    public_cache: IntGauge,
+    clients: ClientMetrics,
 }
 
 impl Metrics {
@@ -98,8 +108,8 @@ impl Metrics {
         for (reason, _) in Reason::ALL {
             metrics.refusals.with_label_values(&[reason.label()]);
         }
-        for outcome in OUTCOMES {
-            metrics.requests.with_label_values(&[outcome]);
+        for outcome in Outcome::ALL {
+            metrics.requests.with_label_values(&[outcome.label()]);
         }
         for phase in PHASES {
             metrics.phases.with_label_values(&[phase]);
@@ -123,9 +133,17 @@ impl Metrics {
         histogram.observe(start.elapsed().as_secs_f64());
     }
 
-    pub fn count_request(&self, outcome: Outcome) {
-        let label = OUTCOMES[outcome as usize];
-        self.requests.with_label_values(&[label]).inc();
+    pub fn introduce_client(&self, name: &str) {
+        self.clients.introduce(name);
+    }
+
+    pub fn count_request(&self, client: Option<&str>, usage: Usage) {
+        if let Some(client) = client {
+            self.clients.add(client, usage);
+        }
+        self.requests
+            .with_label_values(&[usage.outcome.label()])
+            .inc();
     }
 
     pub fn count_refusal(&self, reason: Reason) {
@@ -135,6 +153,10 @@ impl Metrics {
     /// All metrics, in Prometheus's text format.
     pub fn render(&self, now: &Snapshot) -> Result<String> {
         self.connection_limit.set(now.connection_limit as i64);
+        self.memory_limit.set(now.memory_limit as i64);
+        self.memory_reserved.set(now.memory_reserved as i64);
+        self.memory_waiting.set(now.memory_waiting as i64);
+        self.public_cache.set(now.public_cache as i64);
         for (state, count) in STATES.into_iter().zip(now.connections) {
             self.connections
                 .with_label_values(&[state])
@@ -179,6 +201,16 @@ impl Metrics {
             )?,
             stalls: counter("preprocessing_stalls_total", "Waits for preprocessing.")?,
             stalled: add(registry, stalled)?,
+            memory_limit: gauge("memory_limit_bytes", "The memory budget.")?,
+            memory_reserved: gauge("memory_reserved_bytes", "What connections hold of it.")?,
+            memory_waiting: gauge("memory_waiting_requests", "Requests that wait for it.")?,
+            public_tokens: counter("public_tokens_total", "Public tokens computed.")?,
+            public_hits: counter(
+                "public_cache_hits_total",
+                "Public prefixes not computed again.",
+            )?,
+            public_cache: gauge("public_cache_bytes", "The cache of public prefixes.")?,
+            clients: ClientMetrics::register(registry)?,
             process,
         })
     }

@@ -11,10 +11,17 @@ use super::{TlsIdentity, TlsTrust};
 use crate::{Error, Result};
 
 const DIGEST_CONTEXT: &str = "post-runtime access token, version 1";
+const HASH_CONTEXT: &str = "post-runtime access token hash, version 1";
+const HASH_PREFIX: &str = "post1:";
 
 /// A secret that admits a client. Only its digest is kept and sent, so its length shows nowhere.
 #[derive(Clone)]
 pub struct AccessToken(pub(super) Zeroizing<[u8; 32]>);
+
+/// What a server may keep in place of an access token. It is a hash of the digest that a client
+/// sends, so whoever reads it cannot connect with it. Two are compared in constant time.
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+pub struct TokenHash(blake3::Hash);
 
 /// What a proxy or a service mesh provides in this program's place.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -77,9 +84,9 @@ impl ServerAccess {
     }
 
     /// Takes the same time whichever token matches, and however nearly.
-    pub(super) fn admits(&self, digest: &[u8; 32]) -> bool {
+    pub(crate) fn admits(&self, shown: &AccessToken) -> bool {
         self.tokens.as_ref().is_none_or(|tokens| {
-            let matches = tokens.iter().map(|token| token.0.ct_eq(digest));
+            let matches = tokens.iter().map(|token| token.0.ct_eq(&*shown.0));
             matches.fold(Choice::from(0), |any, one| any | one).into()
         })
     }
@@ -103,6 +110,11 @@ fn is_loopback(address: IpAddr) -> bool {
 }
 
 impl AccessToken {
+    /// What a [`NamedClient`](crate::NamedClient) is known by.
+    pub fn hash(&self) -> TokenHash {
+        TokenHash(blake3::derive_key(HASH_CONTEXT, &*self.0).into())
+    }
+
     /// Takes the same time however nearly the two match.
     pub(crate) fn is(&self, other: &Self) -> bool {
         self.0.ct_eq(&*other.0).into()
@@ -127,6 +139,33 @@ impl FromStr for AccessToken {
 impl fmt::Debug for AccessToken {
     fn fmt(&self, formatter: &mut fmt::Formatter) -> fmt::Result {
         formatter.write_str("AccessToken(..)")
+    }
+}
+
+impl FromStr for TokenHash {
+    type Err = Error;
+
+    /// The prefix keeps an access token, or some other hash of one, from being taken for this.
+    fn from_str(text: &str) -> Result<Self> {
+        let hash = (text.strip_prefix(HASH_PREFIX)).and_then(|digits| digits.parse().ok());
+        hash.map(Self).ok_or_else(|| {
+            Error::Input(format!(
+                "an access token's hash is {HASH_PREFIX} and 64 hexadecimal digits; make one with `post-runtime hash-token`"
+            ))
+        })
+    }
+}
+
+impl fmt::Display for TokenHash {
+    fn fmt(&self, formatter: &mut fmt::Formatter) -> fmt::Result {
+        write!(formatter, "{HASH_PREFIX}{}", self.0)
+    }
+}
+
+/// A weak access token could be guessed from it.
+impl fmt::Debug for TokenHash {
+    fn fmt(&self, formatter: &mut fmt::Formatter) -> fmt::Result {
+        formatter.write_str("TokenHash(..)")
     }
 }
 

@@ -106,6 +106,11 @@ impl ConnectionHandle {
         self.0.send_queue.failure().is_none()
     }
 
+    /// Fails once the connection has ended.
+    pub fn check_open(&self) -> Result<()> {
+        self.0.send_queue.failure().map_or(Ok(()), Err)
+    }
+
     /// Why the connection ended.
     pub fn failure(&self) -> Error {
         self.0.failure()

@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 
 use super::preamble::{ClientPreamble, PROTOCOL_VERSION, PreambleError, ServerPreamble};
 use super::wire::{self, DeadlineSocket, WireReader, WireWriter, is_timeout};
-use super::{ClientAccess, Network, Reason, Refusal, Role, ServerAccess, tls};
+use super::{AccessToken, ClientAccess, Network, Reason, Refusal, Role, ServerAccess, tls};
 use crate::{Error, ErrorCode, Result};
 
 /// The first byte of a TLS client's first record.
@@ -17,6 +17,8 @@ This port is for post-runtime clients; HTTP is served on --metrics-listen.\n";
 
 /// A socket whose handshake is done.
 pub struct Transport {
+    /// The client's access token. With none, its digest is zeros.
+    pub token: AccessToken,
     pub(super) role: Role,
     pub(super) socket: Arc<TcpStream>,
     pub(super) reader: WireReader,
@@ -41,6 +43,8 @@ pub struct ClientHandshake<'a> {
 /// A server's settings for a handshake.
 pub struct ServerHandshake<'a> {
     pub access: &'a ServerAccess,
+    /// Whether an access token is a named client's, which admits it too.
+    pub is_named: &'a (dyn Fn(&AccessToken) -> bool + Sync),
     pub max_payload: usize,
     pub handshake: Duration,
     pub timeout: Duration,
@@ -72,6 +76,7 @@ impl ClientHandshake<'_> {
             return Err(refusal.error());
         }
         Ok(Transport {
+            token: AccessToken(client.token.into()),
             role: Role::Client,
             socket,
             reader,
@@ -110,10 +115,13 @@ impl ServerHandshake<'_> {
 
         let (reply, rejection) = match ClientPreamble::read(&mut reader) {
             Ok(_) if self.access.identity.is_some() && !is_tls => (None, refused(Reason::Tls)),
-            Ok(client) if !self.access.admits(&client.token) => (None, refused(Reason::Token)),
+            Ok(client) if !self.admits(&AccessToken(client.token.into())) => {
+                (None, refused(Reason::Token))
+            }
             Ok(client) => {
                 writer.send(&self.preamble(None)).map_err(io_failed)?;
                 return Ok(Transport {
+                    token: AccessToken(client.token.into()),
                     role: Role::Server,
                     socket,
                     reader,
@@ -132,6 +140,10 @@ impl ServerHandshake<'_> {
             let _ = writer.send(reply.unwrap_or(&preamble));
         }
         Err(rejection)
+    }
+
+    fn admits(&self, token: &AccessToken) -> bool {
+        self.access.admits(token) | (self.is_named)(token)
     }
 
     fn preamble(&self, refusal: Option<Refusal>) -> Vec<u8> {

@@ -22,6 +22,7 @@ impl Connection {
         let far = listener.accept().map_err(failed)?.0;
         let server = ServerHandshake {
             access: &Default::default(),
+            is_named: &|_| false,
             max_payload: MAX_PAYLOAD,
             handshake: TIMEOUT,
             timeout: TIMEOUT,

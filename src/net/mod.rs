@@ -21,7 +21,7 @@ mod tls;
 mod trace;
 mod wire;
 
-pub use access::{AccessToken, ClientAccess, Proxy, ServerAccess};
+pub use access::{AccessToken, ClientAccess, Proxy, ServerAccess, TokenHash};
 pub use channel::{Channel, ChannelReader, ChannelWriter};
 pub use connection::{CLOSE_TIMEOUT, Channels, Connection, ConnectionHandle};
 pub use frame::{MAX_PAYLOAD, PAYLOAD_LIMITS, WINDOW};

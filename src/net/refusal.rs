@@ -28,6 +28,15 @@ pub enum Reason {
     Queries,
     TopK,
     Budget,
+    Prefix,
+    PrefixBusy,
+    Memory,
+    MemoryBusy,
+    Quota,
+    ClientConnections,
+    Revoked,
+    Terms,
+    Displaced,
 }
 
 impl Refusal {
@@ -92,11 +101,44 @@ impl Refusal {
             Reason::Budget => permanent(format!(
                 "the server's budget for plaintext queries has only {limit} tokens left (queries.tokens); lower `tokens`, or ask its operator for more"
             )),
+            Reason::Prefix => permanent(format!(
+                "the public prefix is longer than the server allows (limits.public_tokens is {limit}); shorten it, or make it a part of the prompt"
+            )),
+            Reason::PrefixBusy => transient(format!(
+                "the server is busy with other public prefixes (limits.queue_seconds is {limit}); try again later"
+            )),
+            Reason::Memory => permanent(format!(
+                "the request needs more memory than the server allows (limits.memory_mib is {limit}); shorten the text, or ask its operator for more"
+            )),
+            Reason::MemoryBusy => transient(format!(
+                "the server is busy (limits.memory_mib is {limit}, and other requests hold that memory); try again later"
+            )),
+            Reason::Quota => permanent(format!(
+                "the request would exceed this client's quota (rows_per_day is {limit}); try again after midnight UTC, or ask the server's operator for more"
+            )),
+            Reason::ClientConnections => transient(format!(
+                "the server is busy with this client's other connections (its limit on connections is {limit}); close one, or try again later"
+            )),
+            Reason::Revoked => permanent(
+                "the client's access token was revoked; ask the server's operator for a new one".into(),
+            ),
+            Reason::Terms => transient(
+                "the server changed this client's name or disclosure level; connect again".into(),
+            ),
+            Reason::Displaced => transient(
+                "the connection was idle, and gave way to another client; connect again".into(),
+            ),
         };
         let code = match self.reason {
-            Reason::Busy => ErrorCode::ServerBusy,
+            Reason::Busy | Reason::PrefixBusy | Reason::MemoryBusy | Reason::ClientConnections => {
+                ErrorCode::ServerBusy
+            }
+            Reason::Prefix => ErrorCode::UnusablePrefix,
+            Reason::Memory => ErrorCode::MemoryLimit,
+            Reason::Quota => ErrorCode::QuotaExceeded,
+            Reason::Displaced => ErrorCode::Displaced,
             Reason::Draining => ErrorCode::ServerDraining,
-            Reason::Token => ErrorCode::Unauthorized,
+            Reason::Token | Reason::Revoked => ErrorCode::Unauthorized,
             Reason::Context => ErrorCode::ContextLengthExceeded,
             Reason::Queries | Reason::TopK | Reason::Budget => ErrorCode::QueryLimit,
             _ => return error,
@@ -107,7 +149,7 @@ impl Refusal {
 
 impl Reason {
     /// Every reason, with its label in metrics and logs.
-    pub const ALL: [(Reason, &str); 16] = [
+    pub const ALL: [(Reason, &str); 25] = [
         (Reason::Busy, "busy"),
         (Reason::Draining, "draining"),
         (Reason::Token, "token"),
@@ -124,6 +166,15 @@ impl Reason {
         (Reason::Queries, "queries"),
         (Reason::TopK, "top_k"),
         (Reason::Budget, "budget"),
+        (Reason::Prefix, "public_tokens"),
+        (Reason::PrefixBusy, "public_busy"),
+        (Reason::Memory, "memory"),
+        (Reason::MemoryBusy, "memory_busy"),
+        (Reason::Quota, "quota"),
+        (Reason::ClientConnections, "client_connections"),
+        (Reason::Revoked, "revoked"),
+        (Reason::Terms, "terms"),
+        (Reason::Displaced, "displaced"),
     ];
 
     pub fn label(self) -> &'static str {

@@ -5,24 +5,27 @@ use std::time::Instant;
 
 use super::Server;
 use super::admission::{ConnectionPermit, ConnectionState};
-use crate::actors::generation::{Precompute, Serve};
+use super::clients::ClientIdentity;
+use super::request::Admitted;
+use crate::actors::generation::{IdleMemory, Precompute};
 use crate::actors::link::{ReceiveControl, ReceiveQueries, SendBytes};
 use crate::actors::{Session, SessionRole, call};
 use crate::control::ControlMessage;
-use crate::metrics::{ConnectionMetrics, Outcome, Phase};
+use crate::metrics::{ConnectionMetrics, Phase};
 use crate::net::{
-    CLOSE_TIMEOUT, Channels, Connection, ConnectionHandle, DeadlineSocket, PendingSocket, Reason,
-    ServerHandshake, Transport,
+    CLOSE_TIMEOUT, Channels, Connection, DeadlineSocket, PendingSocket, Reason, ServerHandshake,
+    Transport,
 };
-use crate::speculate::{RequestShape, usable_context};
+use crate::speculate::RequestShape;
 use crate::{Error, Result, control};
 
 impl Server {
     /// Serves one socket, and logs and counts how it ended.
     pub(super) fn receive(&self, pending: PendingSocket) {
-        let Some(transport) = self.handshake(pending) else {
+        let Some((transport, client)) = self.handshake(pending) else {
             return;
         };
+        tracing::Span::current().record("client", client.name.as_deref());
         let _busy = self.shared.open_connections.clone();
         let (connection, channels) = match Connection::open(transport) {
             Ok(opened) => opened,
@@ -33,7 +36,7 @@ impl Server {
             self.shared.metrics.clone(),
             handle.clone(),
         ));
-        let served = self.serve_connection(connection, channels, &metrics);
+        let served = self.serve_connection(connection, channels, client.into(), &metrics);
         // Wakes any actor that is still waiting for the client.
         handle.close(handle.failure());
         match (handle.refusal(), served) {
@@ -45,11 +48,12 @@ impl Server {
     }
 
     /// Nothing costly happens, and no permit is taken, until this has passed.
-    fn handshake(&self, pending: PendingSocket) -> Option<Transport> {
+    fn handshake(&self, pending: PendingSocket) -> Option<(Transport, ClientIdentity)> {
         let (start, limits) = (Instant::now(), &self.options.limits);
-        let access = self.shared.access.lock().clone();
+        let list = self.shared.access.lock().clone();
         let handshake = ServerHandshake {
-            access: &access,
+            access: &list.access,
+            is_named: &|token| list.find(token).is_some(),
             max_payload: limits.frame_bytes,
             handshake: limits.handshake_time,
             timeout: limits.timeout,
@@ -57,7 +61,8 @@ impl Server {
         match handshake.run(pending.socket.clone()) {
             Ok(transport) => {
                 self.shared.metrics.time(Phase::Handshake, start);
-                return Some(transport);
+                let client = ClientIdentity::new(transport.token.clone(), list.clone());
+                return Some((transport, client));
             }
             Err(_) if pending.is_displaced() => {
                 let cause = format!(
@@ -81,6 +86,7 @@ impl Server {
         &self,
         connection: Connection,
         channels: Channels,
+        client: Arc<ClientIdentity>,
         metrics: &Arc<ConnectionMetrics>,
     ) -> Result<()> {
         let (start, handle) = (Instant::now(), connection.handle());
@@ -88,11 +94,21 @@ impl Server {
             handle.close(cause.clone());
             return Err(cause);
         }
-        let permit = self.shared.admission.admit(&handle)?;
+        let permit = self.shared.admission.admit(&handle, &client)?;
         metrics.server.time(Phase::Queue, start);
         metrics.server.admitted.inc();
 
-        let hello = self.hello()?;
+        let admitted = Arc::new(Admitted {
+            server: self.clone(),
+            number: permit.id,
+            handle: handle.clone(),
+            level: client.disclosure.unwrap_or(self.options.disclosure),
+            client,
+            metrics: metrics.clone(),
+            memory: self.shared.memory.enter(&handle),
+            usage: Default::default(),
+        });
+        let hello = self.hello(admitted.level)?;
         control::send(&channels.control, &hello)?;
         let (role, trace) = (
             SessionRole::Server(self.model.clone()),
@@ -102,9 +118,9 @@ impl Server {
         let cause = loop {
             let served = match call(&session.link, ReceiveControl) {
                 Ok(ControlMessage::Begin(shape)) => {
-                    self.serve_request(shape, &session, &handle, &permit, metrics)
+                    serve_request(shape, &session, &admitted, &permit)
                 }
-                Ok(ControlMessage::Precompute) => match call(&session.generation, Precompute) {
+                Ok(ControlMessage::Precompute) => match precompute(&session, &admitted, &permit) {
                     Err(Error::Connection(_)) => return Ok(()),
                     other => other,
                 },
@@ -113,7 +129,7 @@ impl Server {
                     permit.set(ConnectionState::Idle);
                     Ok(())
                 }
-                Ok(message) => self.serve_plaintext(message, &session, &handle, &permit),
+                Ok(message) => self.serve_plaintext(message, &session, &admitted, &permit),
                 // A client that leaves between requests is no error.
                 Err(Error::Connection(_)) => return Ok(()),
                 Err(cause) => Err(cause),
@@ -125,47 +141,6 @@ impl Server {
         // While the session lives, or its end would be taken for the cause.
         handle.close(cause.clone());
         Err(cause)
-    }
-
-    fn serve_request(
-        &self,
-        shape: RequestShape,
-        session: &Session,
-        handle: &ConnectionHandle,
-        permit: &ConnectionPermit,
-        metrics: &Arc<ConnectionMetrics>,
-    ) -> Result<()> {
-        let start = Instant::now();
-        permit.set(ConnectionState::Generating);
-        let checked = self.check(shape, handle);
-        let served = checked.and_then(|()| {
-            call(
-                &session.generation,
-                Serve {
-                    shape,
-                    public: None,
-                    metrics: metrics.clone(),
-                    admit: Box::new(|_| Ok(())),
-                },
-            )
-        });
-        let steps = served.inspect_err(|cause| {
-            handle.close(cause.clone());
-            metrics.server.count_request(outcome(handle));
-        })?;
-        metrics.server.count_request(Outcome::Completed);
-        metrics.server.time(Phase::Request, start);
-        tracing::info!(
-            kept = shape.kept_slots,
-            source_rows = shape.encoder_rows,
-            prompt_rows = shape.prompt_rows,
-            drafts = shape.draft_shape.drafts,
-            steps,
-            seconds = start.elapsed().as_secs_f64(),
-            "served a request"
-        );
-        permit.set(ConnectionState::Idle);
-        Ok(())
     }
 
     fn serve_hint(&self, offset: u64, session: &Session, permit: &ConnectionPermit) -> Result<()> {
@@ -180,14 +155,14 @@ impl Server {
         &self,
         message: ControlMessage,
         session: &Session,
-        handle: &ConnectionHandle,
+        admitted: &Admitted,
         permit: &ConnectionPermit,
     ) -> Result<()> {
+        let handle = &admitted.handle;
         let reply = match (message, &self.query_service, &self.drafter_files) {
             (ControlMessage::Ask, Some(service), _) => {
-                let architecture = &self.model.circuit.architecture;
-                let vocabulary = architecture.vocabulary();
-                let context = usable_context(architecture).min(self.options.limits.context);
+                let vocabulary = self.model.circuit.architecture.vocabulary();
+                let context = self.context();
                 // The client counts as idle meanwhile, so it cannot keep its permit by stalling.
                 let queries = call(
                     &session.link,
@@ -198,7 +173,9 @@ impl Server {
                 )?;
                 permit.set(ConnectionState::Generating);
                 // The client has paid for these, so a server that drains still sends them.
-                control::encode(&service.answer(&queries, handle)?)?
+                control::encode(
+                    &service.answer(&queries, handle, |tokens| admitted.spend(tokens))?,
+                )?
             }
             (ControlMessage::Ask, None, _) => return Err(handle.refuse(Reason::Queries.into())),
             (ControlMessage::Fetch { file, offset }, _, Some(files)) => {
@@ -211,30 +188,13 @@ impl Server {
         Ok(())
     }
 
-    /// Holds a request to the limits, before any work is done for it.
-    fn check(&self, shape: RequestShape, handle: &ConnectionHandle) -> Result<()> {
-        let (limits, level) = (&self.options.limits, self.options.disclosure);
-        let context = usable_context(&self.model.circuit.architecture);
-        if !shape.is_valid(context, level) {
-            return Err(Error::Protocol("a request of an impossible shape".into()));
-        }
-        if !shape.is_valid(context.min(limits.context), level) {
-            return Err(handle.refuse(Reason::Context.at(limits.context)));
-        }
-        if shape
-            .passes(context)
-            .any(|pass| pass.predicting > limits.step_rows)
-        {
-            return Err(handle.refuse(Reason::Rows.at(limits.step_rows)));
-        }
-        Ok(())
-    }
-
     fn report(&self, reason: Option<Reason>, cause: &Error) {
         let label = reason.map(Reason::label);
         match reason {
             Some(Reason::Fault) => tracing::error!(reason = label, "{cause}"),
-            Some(Reason::Idle | Reason::Draining) => tracing::info!(reason = label, "{cause}"),
+            Some(Reason::Idle | Reason::Displaced | Reason::Terms | Reason::Draining) => {
+                tracing::info!(reason = label, "{cause}")
+            }
             _ => tracing::warn!(reason = label, "{cause}"),
         }
         if let Some(reason) = reason {
@@ -243,11 +203,22 @@ impl Server {
     }
 }
 
-/// How a request ended, going by what closed its connection.
-fn outcome(handle: &ConnectionHandle) -> Outcome {
-    match handle.refusal().map(|refusal| refusal.reason) {
-        None | Some(Reason::Silent | Reason::Corrupt | Reason::Draining) => Outcome::Interrupted,
-        Some(Reason::Fault) => Outcome::Failed,
-        Some(_) => Outcome::Refused,
-    }
+fn serve_request(
+    shape: RequestShape,
+    session: &Session,
+    admitted: &Arc<Admitted>,
+    permit: &ConnectionPermit,
+) -> Result<()> {
+    permit.mark_started();
+    permit.set(ConnectionState::Generating);
+    admitted.serve(shape, session)?;
+    (admitted.memory).end_request(call(&session.generation, IdleMemory)?);
+    permit.set(ConnectionState::Idle);
+    Ok(())
+}
+
+fn precompute(session: &Session, admitted: &Admitted, permit: &ConnectionPermit) -> Result<()> {
+    permit.mark_started();
+    (admitted.memory).grow_while_idle(call(&session.generation, IdleMemory)?)?;
+    call(&session.generation, Precompute)
 }

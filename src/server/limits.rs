@@ -12,6 +12,8 @@ use crate::preprocessing::{LOOKAHEAD, LOOKAHEADS};
 const MAX_CONNECTIONS: u64 = 4096;
 /// Beyond any model's context.
 const MAX_ROWS: u64 = 1 << 20;
+/// Beyond any machine's memory. It catches a size that was given in bytes.
+const MAX_MIB: u64 = 1 << 25;
 
 /// A server's limits. Times count in whole seconds.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -21,7 +23,7 @@ pub struct Limits {
     pub connections: usize,
     /// Clients that may wait for a connection permit.
     pub queue: usize,
-    /// How long each of them may wait.
+    /// How long each of them may wait, and a request for memory or for its public prefix's turn.
     pub queue_time: Duration,
     /// Unfinished handshakes. One more displaces the oldest.
     pub handshakes: usize,
@@ -29,6 +31,8 @@ pub struct Limits {
     pub handshake_time: Duration,
     /// How long a client may keep its connection permit between requests.
     pub idle_time: Duration,
+    /// How long it may keep its permit and its memory if another client waits for them.
+    pub idle_grace: Duration,
     /// How long running requests have to finish once the server drains.
     pub drain_time: Duration,
     /// How long a client may send nothing, not even a keep-alive, before it counts as dead.
@@ -41,6 +45,15 @@ pub struct Limits {
     pub context: usize,
     /// How far a connection orders OT correlations ahead of need, in MiB.
     pub preprocessing_mib: usize,
+    /// The memory of all connections together, in MiB. `None` takes what the model leaves of the
+    /// container's or the machine's.
+    pub memory_mib: Option<usize>,
+    /// The KV caches that a connection keeps besides the one in use, in MiB.
+    pub kept_caches_mib: usize,
+    /// The tokens of a public prefix. `None` allows the whole context, and 0 no public prefix.
+    pub public_tokens: Option<usize>,
+    /// The keys and values of public prefixes that are kept for later requests, in MiB.
+    pub public_cache_mib: usize,
 }
 
 impl Limits {
@@ -61,6 +74,7 @@ impl Limits {
                 TIMEOUTS,
             ),
             ("idle seconds", self.idle_time.as_secs(), TIMEOUTS),
+            ("seconds of grace", self.idle_grace.as_secs(), TIMEOUTS),
             ("seconds to drain", self.drain_time.as_secs(), or_none),
             ("seconds of silence", self.timeout.as_secs(), TIMEOUTS),
             (
@@ -74,6 +88,26 @@ impl Limits {
                 "MiB of preprocessing",
                 self.preprocessing_mib as u64,
                 wide(LOOKAHEADS, 20),
+            ),
+            (
+                "MiB of memory",
+                self.memory_mib.unwrap_or(1) as u64,
+                1..=MAX_MIB,
+            ),
+            (
+                "MiB of kept KV caches",
+                self.kept_caches_mib as u64,
+                0..=MAX_MIB,
+            ),
+            (
+                "public tokens",
+                self.public_tokens.unwrap_or(0) as u64,
+                0..=MAX_ROWS,
+            ),
+            (
+                "MiB of public prefixes",
+                self.public_cache_mib as u64,
+                0..=MAX_MIB,
             ),
         ]
         .into_iter()
@@ -90,12 +124,17 @@ impl Default for Limits {
             handshakes: 128,
             handshake_time: Duration::from_secs(10),
             idle_time: Duration::from_secs(300),
+            idle_grace: Duration::from_secs(2),
             drain_time: Duration::from_secs(120),
             timeout: Duration::from_secs(30),
             frame_bytes: MAX_PAYLOAD,
             step_rows: 64,
             context: 2048,
             preprocessing_mib: LOOKAHEAD >> 20,
+            memory_mib: None,
+            kept_caches_mib: 1024,
+            public_tokens: None,
+            public_cache_mib: 1024,
         }
     }
 }

@@ -1,11 +1,20 @@
 //! The model's owner.
 
 mod admission;
+mod clients;
 mod connection;
 mod drafter_files;
+mod hello;
 mod limits;
+mod memory;
+mod monitored;
+mod public_prefix;
 mod queries;
+mod quota;
+mod request;
+mod usage;
 
+pub use clients::NamedClient;
 pub use limits::Limits;
 
 use std::io;
@@ -16,21 +25,25 @@ use std::time::Duration;
 
 use parking_lot::Mutex;
 
-use crate::control::Hello;
-use crate::control::hint::HintName;
-use crate::crypto::Prg;
 use crate::error::check_limit;
 use crate::gpu::GpuOptions;
-use crate::metrics::{Metrics, Monitor, Monitored, Snapshot};
+use crate::metrics::Metrics;
 use crate::model::plain::Query;
 use crate::model::{Model, PrivateModel};
 use crate::net::listener::{self, ACCEPT_PAUSE};
 use crate::net::{CLOSE_TIMEOUT, PendingHandshakes};
 use crate::text::ChatFormat;
-use crate::{AccessToken, Disclosure, Observer, Result, ServerAccess, TlsIdentity, Trace, threads};
-use admission::{Admission, ConnectionState};
+use crate::{
+    AccessToken, Disclosure, Error, Observer, Result, ServerAccess, TlsIdentity, Trace, threads,
+};
+use admission::Admission;
+use clients::AccessList;
 use drafter_files::DrafterFiles;
+use memory::MemoryBudget;
+use public_prefix::PublicPrefixes;
 use queries::QueryService;
+use quota::QuotaFile;
+use usage::UsageFile;
 
 /// How often to look for new connections, and for old ones whose time is up.
 const TICK: Duration = Duration::from_millis(20);
@@ -58,6 +71,16 @@ pub struct ServerOptions {
     pub trace: Option<Trace>,
     /// TLS and access tokens.
     pub access: ServerAccess,
+    /// Clients with names and limits of their own. With a list, even an empty one, a connection
+    /// needs the access token of one of them, or one of `access.tokens`.
+    pub clients: Option<Vec<NamedClient>>,
+    /// Where the command line keeps the path of its file of clients. The library does not read it.
+    #[doc(hidden)]
+    pub clients_file: Option<PathBuf>,
+    /// Where the rows are counted that clients with a quota have run today.
+    pub quota_file: Option<PathBuf>,
+    /// Where to append a line of JSON for each request.
+    pub usage_file: Option<PathBuf>,
     /// How much clients may ask for.
     pub limits: Limits,
     /// Where the arithmetic of all connections runs.
@@ -77,10 +100,13 @@ pub struct Server {
 }
 
 struct Shared {
-    /// Replaced as a whole, so that a handshake keeps the one that it began with.
-    access: Mutex<Arc<ServerAccess>>,
+    access: Mutex<Arc<AccessList>>,
     handshakes: PendingHandshakes,
     admission: Admission,
+    memory: Arc<MemoryBudget>,
+    prefixes: PublicPrefixes,
+    quotas: Option<QuotaFile>,
+    usage: Option<UsageFile>,
     metrics: Arc<Metrics>,
     /// Each connection holds a clone from its handshake until its client has heard the last word.
     open_connections: Arc<()>,
@@ -98,6 +124,16 @@ impl Server {
             top_k,
             1..=Query::MAX_TOP_K as u64,
         )?;
+        let quotas = options.quota_file.as_deref().map(QuotaFile::new);
+        check_clients(
+            options.clients.as_deref().unwrap_or_default(),
+            quotas.as_ref(),
+        )?;
+        let usage = options
+            .usage_file
+            .as_deref()
+            .map(UsageFile::open)
+            .transpose()?;
         let device = options.gpu.open()?;
         let model = Model::open(&options.private_model, observer)?;
         let chat = ChatFormat::load(&options.private_model, observer)?;
@@ -106,13 +142,20 @@ impl Server {
         let drafter_files = drafter_files.transpose()?.map(Arc::new);
         let private = PrivateModel::load(&model, device, observer)?;
         let shared = Shared {
-            access: Arc::new(options.access.clone()).into(),
+            access: Arc::new(AccessList::new(options.access.clone())).into(),
             handshakes: PendingHandshakes::new(options.limits.handshakes),
             admission: Admission::new(options.limits),
+            memory: MemoryBudget::new(memory_budget(&options, &private), options.limits),
+            prefixes: PublicPrefixes::new(options.limits),
+            quotas,
+            usage,
             metrics: Metrics::new()?.into(),
             open_connections: Arc::default(),
         };
         shared.metrics.set_device(private.device.name());
+        if let Some(clients) = options.clients.clone() {
+            shared.set_clients(clients);
+        }
         Ok(Self {
             model: Arc::new(private),
             query_service: QueryService::open(&model, &options, observer)?.map(Arc::new),
@@ -127,9 +170,13 @@ impl Server {
     /// Serves the clients of `listener`, each on threads of its own, until the server has drained.
     /// A client's failure is logged and ends only its connection.
     pub fn serve(&self, listener: TcpListener) -> Result<()> {
-        self.options.access.permit(listener::prepare(&listener)?)?;
+        let shared = &*self.shared;
+        (shared.access.lock().access).permit(listener::prepare(&listener)?)?;
         while !self.has_drained() {
-            self.shared.admission.sweep();
+            let list = shared.access.lock().clone();
+            shared.admission.sweep(&list);
+            // The cache has only the memory that no connection needs.
+            (shared.prefixes).trim(shared.memory.bytes - shared.memory.reserved());
             match self.accept(&listener) {
                 Ok(()) => {}
                 Err(cause) if cause.kind() == io::ErrorKind::WouldBlock => std::thread::sleep(TICK),
@@ -150,12 +197,23 @@ impl Server {
 
     /// Shows this certificate to new connections.
     pub fn set_identity(&self, identity: TlsIdentity) {
-        Arc::make_mut(&mut self.shared.access.lock()).identity = Some(identity);
+        Arc::make_mut(&mut self.shared.access.lock())
+            .access
+            .identity = Some(identity);
     }
 
-    /// Asks new connections for one of these access tokens.
+    /// Asks new connections for one of these access tokens, and closes those that have another.
+    /// Named clients are not affected.
     pub fn set_tokens(&self, tokens: Vec<AccessToken>) {
-        Arc::make_mut(&mut self.shared.access.lock()).tokens = Some(tokens);
+        Arc::make_mut(&mut self.shared.access.lock()).access.tokens = Some(tokens);
+    }
+
+    /// Replaces the named clients, unless the list is invalid. Open connections get the new limits,
+    /// and are closed if their access token is gone, or their name or disclosure level has changed.
+    pub fn set_clients(&self, clients: Vec<NamedClient>) -> Result<()> {
+        check_clients(&clients, self.shared.quotas.as_ref())?;
+        self.shared.set_clients(clients);
+        Ok(())
     }
 
     fn accept(&self, listener: &TcpListener) -> io::Result<()> {
@@ -164,7 +222,8 @@ impl Server {
         let (server, pending) = (self.clone(), self.shared.handshakes.enter(socket));
         threads::spawn("connection", move || {
             // At the level of errors, so that no level of logging drops the span.
-            tracing::error_span!("connection", %peer).in_scope(|| server.receive(pending));
+            tracing::error_span!("connection", %peer, client = tracing::field::Empty)
+                .in_scope(|| server.receive(pending));
         })
         .map_err(io::Error::other)
     }
@@ -175,77 +234,38 @@ impl Server {
                 || time > self.options.limits.drain_time + CLOSE_TIMEOUT
         })
     }
+}
 
-    fn hello(&self) -> Result<Hello> {
-        let architecture = &self.model.circuit.architecture;
-        Ok(Hello {
-            architecture: architecture.clone(),
-            scales: self.model.scales.clone(),
-            label: self.options.label.clone(),
-            hint: HintName::new(self.model.hint.seed, self.model.hint.public.hash),
-            tokenizer: self.tokenizer.to_string(),
-            chat: (*self.chat).clone(),
-            disclosure: self.options.disclosure,
-            drafter: self
-                .options
-                .public_model
-                .clone()
-                .or_else(|| architecture.default_drafter().map(String::from)),
-            offer: self
-                .drafter_files
-                .as_ref()
-                .map(|drafter_files| drafter_files.offer),
-            queries: self
-                .query_service
-                .as_ref()
-                .map(|query_service| query_service.allowance()),
-            max_context: self.options.limits.context,
-            max_step_rows: self.options.limits.step_rows,
-            max_public_tokens: 0,
-            max_cached_bytes: 1 << 30,
-            lookahead: self.options.limits.preprocessing_mib << 20,
-            public_seed: format!("{:032x}", Prg::from_os()?.block()),
-        })
+impl Shared {
+    fn set_clients(&self, clients: Vec<NamedClient>) {
+        for client in &clients {
+            self.metrics.introduce_client(&client.name);
+        }
+        Arc::make_mut(&mut self.access.lock()).set_clients(clients);
     }
 }
 
-impl Monitor {
-    /// Reports on `server` from now on. A monitor keeps its first server.
-    pub fn watch(&self, server: &Server) {
-        self.report_on(Arc::new(server.clone()));
+fn check_clients(clients: &[NamedClient], quotas: Option<&QuotaFile>) -> Result<()> {
+    NamedClient::validate_all(clients)?;
+    match (
+        clients.iter().find(|client| client.rows_per_day.is_some()),
+        quotas,
+    ) {
+        (None, _) => Ok(()),
+        (Some(_), Some(file)) => file.check(),
+        (Some(NamedClient { name, .. }), None) => Err(Error::Input(format!(
+            "{name:?} has a quota, which needs a file to be counted in; name one with `quota_file`"
+        ))),
     }
 }
 
-impl Monitored for Server {
-    /// A full server stays ready: its clients should hear "busy", and not find nobody.
-    fn why_unready(&self) -> Option<String> {
-        let draining = self
-            .shared
-            .admission
-            .drained_for()
-            .map(|_| "draining".into());
-        draining.or_else(|| self.why_broken())
-    }
-
-    fn why_broken(&self) -> Option<String> {
-        Some(self.model.health().err()?.to_string())
-    }
-
-    fn render(&self) -> Result<String> {
-        let [queued, idle, downloading, generating] = [
-            ConnectionState::Queued,
-            ConnectionState::Idle,
-            ConnectionState::Downloading,
-            ConnectionState::Generating,
-        ]
-        .map(|phase| self.shared.admission.count(phase));
-        let idle = idle + downloading;
-        self.shared.metrics.render(&Snapshot {
-            is_ready: self.why_unready().is_none(),
-            connections: [self.shared.handshakes.count(), queued, idle, generating],
-            connection_limit: self.options.limits.connections,
-        })
-    }
+fn memory_budget(options: &ServerOptions, model: &PrivateModel) -> usize {
+    // Plaintext queries need a copy in float32.
+    let bytes_a_weight = if options.query_tokens > 0 { 6 } else { 2 };
+    let model = bytes_a_weight * model.circuit.weights() + model.circuit.hint_secret_bytes();
+    let mib = (options.limits.memory_mib).unwrap_or_else(|| memory::default_bytes(model) >> 20);
+    tracing::info!("connections may take {mib} MiB of memory (limits.memory_mib)");
+    mib << 20
 }
 
 impl Default for ServerOptions {
@@ -260,6 +280,10 @@ impl Default for ServerOptions {
             disclosure: Disclosure::default(),
             trace: None,
             access: ServerAccess::default(),
+            clients: None,
+            clients_file: None,
+            quota_file: None,
+            usage_file: None,
             limits: Limits::default(),
             gpu: GpuOptions::default(),
         }

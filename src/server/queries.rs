@@ -42,22 +42,26 @@ impl QueryService {
     }
 
     /// Answers a valid batch for the client behind `handle`, or refuses that client.
-    pub fn answer(&self, queries: &[Query], handle: &ConnectionHandle) -> Result<Vec<Answers>> {
+    /// `spend` takes the batch's most tokens from the client's own quota.
+    pub fn answer(
+        &self,
+        queries: &[Query],
+        handle: &ConnectionHandle,
+        spend: impl FnOnce(usize) -> Result<()>,
+    ) -> Result<Vec<Answers>> {
         if queries.iter().any(|query| query.top_k > self.top_k) {
             return Err(handle.refuse(Reason::TopK.at(self.top_k)));
         }
         let turn = self.model.lock();
         let (model, left) = (&*turn, *self.tokens_left.lock());
         let cost = queries.iter().map(Query::cost).sum();
+        if cost > left {
+            return Err(handle.refuse(Reason::Budget.at(left)));
+        }
         // A batch that is abandoned costs its most, or it could be repeated for ever.
-        *self.tokens_left.lock() =
-            (left.checked_sub(cost)).ok_or_else(|| handle.refuse(Reason::Budget.at(left)))?;
-        let proceed = |_| {
-            handle
-                .is_open()
-                .then_some(())
-                .ok_or_else(|| handle.failure())
-        };
+        spend(cost)?;
+        *self.tokens_left.lock() = left - cost;
+        let proceed = |_| handle.check_open();
         // The online phase of secure requests comes first.
         let replies = threads::in_background(|| model.answer(queries, &proceed))?;
         let answers: Vec<Answers> = replies.into_iter().map(|reply| reply.answers).collect();

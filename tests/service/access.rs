@@ -77,7 +77,7 @@ fn an_authoritys_certificate_on_a_server_is_explained() {
 }
 
 #[test]
-fn certificates_and_tokens_reload_and_open_connections_stay() {
+fn certificates_and_tokens_reload_and_only_revoked_connections_close() {
     let files = Files::new();
     let mut service = Service::start_guarded(&files, "");
     let mut early = service.connect().unwrap();
@@ -91,17 +91,22 @@ fn certificates_and_tokens_reload_and_open_connections_stay() {
     assert_error(service.connect(), "certificate is not trusted");
     service.options.access.trust = Some(renewed);
 
-    files.write("tokens", "# all revoked\n");
+    files.write("tokens", TOKEN);
     service.await_log("reloaded the access tokens");
+    assert_eq!(
+        generate(&mut early, &request(PROMPT, 2)).text,
+        service.expected(PROMPT, 2)
+    );
+
+    files.write("tokens", "# all revoked\n");
+    service.await_refusals("revoked", 1);
+    let go_on = |_: &str| std::ops::ControlFlow::Continue(());
+    assert_error(early.generate(&request(PROMPT, 2), go_on), "revoked");
     assert_error(service.connect(), "token is missing or wrong");
     files.write("tokens", "new\n");
     service.options.access.token = "new".parse().ok();
     crate::service::eventually(|| service.connect().is_ok(), || service.log());
     service.assert_serves();
-    assert_eq!(
-        generate(&mut early, &request(PROMPT, 2)).text,
-        service.expected(PROMPT, 2)
-    );
 }
 
 #[test]

@@ -13,16 +13,7 @@ use crate::common::process::command;
 use crate::common::tiny::Tiny;
 use crate::common::{generate, quiet, request};
 use crate::relay::{DOWN, Fault, Relay, UP};
-use crate::service::{Files, PROMPT, Service, ask, assert_error, signal};
-
-/// The bytes that a client has sent when a text of 24 tokens is under way: those of a shorter one.
-fn mid_text(service: &Service) -> u64 {
-    ask(&service.address, &service.options, 9)
-        .1
-        .unwrap()
-        .bytes
-        .sent
-}
+use crate::service::{Files, PROMPT, Service, ask, assert_error, mid_text, signal};
 
 #[test]
 fn a_server_that_is_starting_is_alive_but_not_ready() {
@@ -262,7 +253,8 @@ fn metrics_agree_with_the_client_and_logs_hold_only_shapes() {
     let event: Value = line.unwrap().parse().unwrap();
     assert_eq!(event["span"]["name"], "connection");
     let fields: Vec<_> = event.as_object().unwrap().keys().collect();
-    let known = "timestamp level message span kept source_rows prompt_rows drafts steps seconds";
+    let known = "timestamp level message span kept public source_rows prompt_rows drafts steps \
+        rows public_tokens bytes outcome seconds";
     assert!(
         fields.iter().all(|field| known.contains(*field)),
         "{fields:?}"

@@ -4,10 +4,14 @@
 #![cfg(target_os = "linux")]
 
 mod access;
+mod clients;
 #[path = "../common/mod.rs"]
 mod common;
 mod faults;
+mod idle;
 mod life_cycle;
 mod limits;
+mod memory;
+mod public_prefix;
 mod relay;
 mod service;

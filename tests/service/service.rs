@@ -62,6 +62,7 @@ impl Service {
             "LIMITS__HANDSHAKE",
             "LIMITS__QUEUE",
             "LIMITS__IDLE",
+            "LIMITS__IDLE_GRACE",
             "LIMITS__DRAIN",
         ] {
             command.env(
@@ -214,6 +215,12 @@ pub fn ask(address: &str, options: &ClientOptions, tokens: usize) -> (String, Re
         })
     });
     (streamed, result)
+}
+
+/// The bytes that a client has sent when a text of 24 tokens is under way: those of a shorter one.
+pub fn mid_text(service: &Service) -> u64 {
+    let (_, shorter) = ask(&service.address, &service.options, 9);
+    shorter.unwrap().bytes.sent
 }
 
 /// Sends `bytes`, and reads until the server closes.

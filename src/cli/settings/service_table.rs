@@ -13,6 +13,13 @@ pub const SERVICE: &[Setting] = settings! {
         "tls.ca", "tls-ca" "FILE", CONNECTING => service.tls_ca;
         /// Access tokens, one on each line; a client sends the first
         "access.token_file", "token-file" "FILE", NETWORKED => service.token_file;
+        /// Named clients, with their access tokens and limits, as TOML
+        "access.clients_file", "clients" "FILE", SERVER => server.clients_file;
+        /// Where the clients' rows of the day are counted
+        /// The default is the file of clients, with .quota added to its name.
+        "access.quota_file", "quota-file" "FILE", SERVER => server.quota_file;
+        /// Append a line of JSON for each request: its client, rows, steps, bytes and outcome
+        "access.usage_file", "usage-file" "FILE", SERVER => server.usage_file;
         /// nothing, tls, tokens or both
         /// What a proxy or mesh provides may be left out beyond loopback.
         "access.proxy_provides", "proxy-provides" "WHAT", NETWORKED => service.proxy;
@@ -26,7 +33,7 @@ pub const SERVICE: &[Setting] = settings! {
         "limits.connections", "max-connections" "N", SERVER => service.limits.connections;
         /// How many clients may wait for a connection permit, or requests at a gateway
         "limits.queue", "max-queue" "N", LISTENING => service.limits.queue;
-        /// How long a client may wait for a connection permit
+        /// How long a client may wait for a connection permit, or a request for memory
         "limits.queue_seconds", "queue-timeout" "SECONDS", SERVER => service.limits.queue_time;
         /// How many handshakes may be unfinished; one more displaces the oldest
         "limits.handshakes", "max-handshakes" "N", SERVER => service.limits.handshakes;
@@ -35,6 +42,8 @@ pub const SERVICE: &[Setting] = settings! {
             => service.limits.handshake_time;
         /// How long a client may stay connected between requests
         "limits.idle_seconds", "idle-timeout" "SECONDS", SERVER => service.limits.idle_time;
+        /// How long an idle client may stay if another client waits for its permit or its memory
+        "limits.idle_grace_seconds", "idle-grace" "SECONDS", SERVER => service.limits.idle_grace;
         /// How long running requests may take after SIGTERM
         "limits.drain_seconds", "drain-timeout" "SECONDS", LISTENING => service.limits.drain_time;
         /// The largest payload of a frame
@@ -46,5 +55,16 @@ pub const SERVICE: &[Setting] = settings! {
         /// How much preprocessing a connection may order before it needs it
         "limits.preprocessing_mib", "max-preprocessing" "MIB", SERVER
             => service.limits.preprocessing_mib;
+        /// The memory of all connections together
+        /// The default is what the model leaves of the container's or the machine's memory.
+        "limits.memory_mib", "max-memory" "MIB", SERVER => service.limits.memory_mib;
+        /// The KV caches that a connection may keep besides the one in use
+        "limits.kept_caches_mib", "max-kept-caches" "MIB", SERVER => service.limits.kept_caches_mib;
+        /// The longest public prefix; 0 allows none
+        /// The default is the context.
+        "limits.public_tokens", "max-public-tokens" "N", SERVER => service.limits.public_tokens;
+        /// The keys and values of public prefixes that are kept for later requests
+        "limits.public_cache_mib", "max-public-cache" "MIB", SERVER
+            => service.limits.public_cache_mib;
     }
 };

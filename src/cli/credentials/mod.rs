@@ -1,9 +1,12 @@
-//! Certificates, keys and access tokens, from their files.
+//! Certificates, keys, access tokens and named clients, from their files.
+
+mod clients;
 
 use std::path::{Path, PathBuf};
+use std::time::Duration;
 
 use post_runtime::{
-    AccessToken, ClientAccess, Error, Result, Server, ServerAccess, TlsIdentity, TlsTrust,
+    AccessToken, ClientAccess, Error, Result, Server, ServerOptions, TlsIdentity, TlsTrust,
 };
 
 use super::input::{TextFile, is_stdin};
@@ -12,11 +15,15 @@ use super::settings::Service;
 
 /// Sixteen random hex digits hold 64 bits, which nobody guesses over a network.
 const SHORT_ACCESS_TOKEN: usize = 16;
+/// A changed file must stay the same for this long. One that is read while it is being written
+/// would revoke the clients that it does not have yet.
+const SETTLING_TIME: Duration = Duration::from_millis(200);
 
 /// A server's files, which it reads again whenever they change.
 pub struct Credentials {
     identity: Option<ReloadableFiles<2>>,
     tokens: Option<ReloadableFiles<1>>,
+    clients: Option<ReloadableFiles<1>>,
 }
 
 /// Files that are read together, and a digest of what they last held.
@@ -26,7 +33,8 @@ struct ReloadableFiles<const N: usize> {
 }
 
 impl Credentials {
-    pub fn read(settings: &Service) -> Result<(Self, ServerAccess)> {
+    /// Reads the files for the first time, into `options`.
+    pub fn read(settings: &Service, options: &mut ServerOptions) -> Result<Self> {
         let mut identity = match (&settings.tls_cert, &settings.tls_key) {
             (Some(chain), Some(key)) => Some(ReloadableFiles::new([chain, key])),
             (None, None) => None,
@@ -38,7 +46,7 @@ impl Credentials {
         };
         let token_file = settings.token_file.as_ref();
         let mut tokens = token_file.map(|path| ReloadableFiles::new([path]));
-        let mut access = ServerAccess::default();
+        let access = &mut options.access;
         access.proxy = settings.proxy;
         if let Some(files) = identity.as_mut().and_then(ReloadableFiles::changes) {
             access.identity = Some(parse_identity(&files?)?);
@@ -46,7 +54,28 @@ impl Credentials {
         if let Some(files) = tokens.as_mut().and_then(ReloadableFiles::changes) {
             access.tokens = Some(require_access_tokens(&files?[0])?);
         }
-        Ok((Self { identity, tokens }, access))
+        let clients_file = options.clients_file.as_ref();
+        let mut clients = clients_file.map(|path| ReloadableFiles::new([path]));
+        if let Some(files) = clients.as_mut().and_then(ReloadableFiles::changes) {
+            let [file] = files?;
+            let named = clients::parse(&file)?;
+            if named.is_empty() && tokens.is_none() {
+                return Err(Error::Input(format!(
+                    "{} has no client; add a [[client]] with a name and a token",
+                    file.name
+                )));
+            }
+            access.tokens.get_or_insert_default();
+            options.clients = Some(named);
+        }
+        if let Some(path) = clients_file.filter(|path| !is_stream(path)) {
+            (options.quota_file).get_or_insert_with(|| path.with_added_extension("quota"));
+        }
+        Ok(Self {
+            identity,
+            tokens,
+            clients,
+        })
     }
 
     /// An invalid file changes nothing. A file with no access tokens admits nobody.
@@ -64,6 +93,13 @@ impl Credentials {
             let tokens = files.and_then(|[file]| parse_access_tokens(&file));
             let reloaded = tokens.map(|new| server.set_tokens(new));
             log("the access tokens", reloaded);
+        }
+        if let Some(files) = self.clients.as_mut().and_then(ReloadableFiles::changes) {
+            let clients = files.and_then(|[file]| clients::parse(&file));
+            log(
+                "the clients",
+                clients.and_then(|new| server.set_clients(new)),
+            );
         }
     }
 }
@@ -101,16 +137,28 @@ impl<const N: usize> ReloadableFiles<N> {
         if self.digest.is_some() && self.paths.iter().any(|path| is_stream(path)) {
             return None;
         }
+        let (files, digest) = self.read();
+        if self.digest == Some(digest) {
+            return None;
+        }
+        if self.digest.is_some() {
+            std::thread::sleep(SETTLING_TIME);
+            if self.read().1 != digest {
+                return None;
+            }
+        }
+        self.digest = Some(digest);
+        let files: Result<Vec<_>> = files.into_iter().collect();
+        files.map(|files| files.try_into().ok()).transpose()
+    }
+
+    fn read(&self) -> ([Result<TextFile>; N], blake3::Hash) {
         let files = self.paths.each_ref().map(|path| TextFile::read(path));
         let mut hasher = blake3::Hasher::new();
         for file in &files {
             hasher.update(file.as_ref().map_or(b"\0", |file| file.text.as_bytes()));
         }
-        if self.digest.replace(hasher.finalize()) == self.digest {
-            return None;
-        }
-        let files: Result<Vec<_>> = files.into_iter().collect();
-        files.map(|files| files.try_into().ok()).transpose()
+        (files, hasher.finalize())
     }
 }
 
@@ -132,15 +180,18 @@ fn parse_access_tokens(file: &TextFile) -> Result<Vec<AccessToken>> {
     (1..)
         .zip(lines)
         .filter(|(_, line)| !line.is_empty() && !line.starts_with('#'))
-        .map(|(number, line)| {
-            let origin = format!("{}, line {number}", file.name);
-            let token = line.parse().map_err(|cause| locate(&origin, cause))?;
-            if line.len() < SHORT_ACCESS_TOKEN {
-                tracing::warn!("{origin}: this token is short enough to guess; make one with `openssl rand -hex 32`");
-            }
-            Ok(token)
-        })
+        .map(|(number, line)| parse_access_token(&format!("{}, line {number}", file.name), line))
         .collect()
+}
+
+fn parse_access_token(origin: &str, text: &str) -> Result<AccessToken> {
+    let token = text.parse().map_err(|cause| locate(origin, cause))?;
+    if text.len() < SHORT_ACCESS_TOKEN {
+        tracing::warn!(
+            "{origin}: this token is short enough to guess; make one with `openssl rand -hex 32`"
+        );
+    }
+    Ok(token)
 }
 
 fn require_access_tokens(file: &TextFile) -> Result<Vec<AccessToken>> {
