@@ -74,11 +74,11 @@ def read_manifests(path: Path) -> dict[str, Any]:
 def make_credentials(folder: Path) -> dict[str, dict[str, str]]:
     """Runs the manual's own commands, and returns the Secrets that it makes of them."""
     manual = Path("docs/deploy.md").read_text().replace("\\\n", "")
-    for command in re.findall(r"^openssl .*", manual, re.MULTILINE):
+    for command in re.findall(r"^(?:openssl|printf) .*", manual, re.MULTILINE):
         subprocess.run(command, shell=True, cwd=folder, check=True, capture_output=True)
     secrets = {
         "post-runtime-tls": ["tls.crt", "tls.key"],
-        "post-runtime-tokens": ["tokens"],
+        "post-runtime-tokens": ["clients.toml"],
     }
     return {
         secret: {name: (folder / name).read_text() for name in names}
@@ -161,6 +161,7 @@ def check_overlay(
         [binary, *mount(manifests, root)],
         POST__SERVER__LISTEN=ANY_PORT,
         POST__METRICS__LISTEN=ANY_PORT,
+        POST__ACCESS__QUOTA_FILE=str(root / "quota.json"),
     ) as server:
         metrics = server.logged(r"metrics on ([\d.:]+)")[1]
         port = server.logged(r"listening on \S+:(\d+)\n")[1]
@@ -170,7 +171,7 @@ def check_overlay(
             get(metrics, container[probe]["httpGet"]["path"])
 
         def ask() -> None:
-            flags = f"--role client --connect localhost:{port} --tls-ca {root}/tls.crt --token-file {root}/tokens --draft-length 0 --max-tokens 1"
+            flags = f"--role client --connect localhost:{port} --tls-ca {root}/tls.crt --token-file {root}/clinic.token --draft-length 0 --max-tokens 1"
             command = [binary, *flags.split(), "--prompt", "The United States of"]
             assert subprocess.check_output(command, text=True) == " America\n"
 

@@ -13,7 +13,7 @@ groups:
         annotations:
           summary: "{{ $labels.instance }} failed while serving. Its log has the cause."
       - alert: PostClientsTurnedAway
-        expr: sum(rate(post_refusals_total{reason="busy"}[5m])) > 0
+        expr: sum(rate(post_refusals_total{reason=~"busy|memory_busy|public_busy"}[5m])) > 0
         for: 10m
         labels: {severity: warning}
         annotations:
