@@ -93,6 +93,8 @@ def test_bodies_paths_and_sites(gateway: Service) -> None:
     assert refusal(CHAT, b" " * (2**20 + 1)) == (413, "request_too_large")
     assert refusal("/v1/embeddings", {}) == (404, "unknown_url")
     assert refusal(CHAT, None) == refusal("/", {}) == (405, "method_not_allowed")
+    assert refusal("/v1/estimate", None) == (405, "method_not_allowed")
+    assert refusal("/v1/estimate", {"model": "m"})[1] == "missing_required_parameter"
     for path in ["/", "/v1/models"]:
         assert refusal(path, None, Host="other.example") == (403, "host_not_allowed")
     for origin in ["http://other.example", "http://127.0.0.1:1", "null"]:

@@ -90,6 +90,7 @@ fn with_choices(argument: Arg) -> Arg {
         "log-format" => "text json",
         "network" => "lan wan",
         "draft-length" => "auto",
+        "reuse-cache" => "true false prefix",
         "proxy-provides" => "nothing tls tokens both",
         _ => return argument,
     };

@@ -12,8 +12,10 @@ use parking_lot::Mutex;
 use post_runtime::{Observer, Progress};
 
 use super::output::{count, escape_controls};
+use super::prefill_lines::PrefillLines;
 
 const BYTES: &str = "{bar:20} {decimal_bytes}/{decimal_total_bytes}, {eta} left  {wide_msg}";
+const PERCENT: &str = "{bar:20} {percent}% {wide_msg}";
 const COUNT: &str = "{bar:20} {pos}/{len} {wide_msg}";
 const SPINNER: &str = "{spinner} {elapsed}  {wide_msg}";
 const TICK: Duration = Duration::from_millis(120);
@@ -33,6 +35,9 @@ struct State {
     bar: Option<(&'static str, ProgressBar)>,
     last_announced: String,
     stage: Option<Stage>,
+    /// When the request began, and its lines.
+    prefill: Option<(Instant, PrefillLines)>,
+    has_noted_unused_prefix: bool,
 }
 
 /// A stage of alignment, timed from its first progress report.
@@ -69,6 +74,7 @@ impl Console {
     pub fn begin_request(&self, max_tokens: usize) {
         let mut state = self.0.lock();
         state.max_tokens = max_tokens;
+        state.prefill = Some((Instant::now(), PrefillLines::default()));
         state.draw(SPINNER, "reading the prompt".into(), 0, 0);
     }
 
@@ -106,8 +112,18 @@ impl State {
                 "no known drafter, so drafts are only copied from the context; for more speed, name one with --public-model",
             ),
             Progress::Setup => self.draw(SPINNER, "setting up keys".into(), 0, 0),
-            Progress::Prompt { done, total } => {
-                self.draw(COUNT, "parts of the prompt".into(), done, total);
+            Progress::PublicPrefix { tokens } => {
+                let message = format!("the server is reading {}", count(tokens, "public token"));
+                self.draw(SPINNER, message, 0, 0);
+            }
+            Progress::PrefixUnused if !self.has_noted_unused_prefix => {
+                self.has_noted_unused_prefix = true;
+                self.line(
+                    "a public prefix cannot help a model with an encoder, such as T5, so it stays secret and nothing goes in the clear",
+                );
+            }
+            Progress::Prefill { bytes_done, bytes_left, seconds_left } => {
+                self.show_prefill(bytes_done, bytes_left, seconds_left);
             }
             Progress::Step { steps, tokens } => {
                 let message = format!("tokens in {}", count(steps, "step"));
@@ -122,6 +138,20 @@ impl State {
             }
             Progress::Align { stage, done, total } => self.advance(stage, done, total),
             _ => {}
+        }
+    }
+
+    fn show_prefill(&mut self, done: u64, left: u64, seconds_left: f64) {
+        let time = HumanDuration(Duration::try_from_secs_f64(seconds_left).unwrap_or_default());
+        let rest = format!("{} and {time} left", DecimalBytes(left));
+        if self.is_terminal {
+            let message = format!("of the prompt, {rest}");
+            self.draw(PERCENT, message, done as usize, (done + left) as usize);
+        } else if let Some((start, lines)) = &mut self.prefill
+            && lines.takes(start.elapsed(), done, left, seconds_left)
+        {
+            let percent = 100 * done / (done + left);
+            self.line(&format!("reading the prompt: {percent}%, {rest}"));
         }
     }
 
@@ -218,7 +248,7 @@ mod tests {
 
     #[test]
     fn the_templates_are_valid() {
-        for template in [BYTES, COUNT, SPINNER] {
+        for template in [BYTES, PERCENT, COUNT, SPINNER] {
             assert!(ProgressStyle::with_template(template).is_ok());
         }
     }

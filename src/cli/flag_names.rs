@@ -20,6 +20,7 @@ const NAMES: &[(&str, &str)] = &[
     ("`epochs`", "--epochs"),
     ("`keys`", "--api-key-file"),
     ("`learning_rate`", "--learning-rate"),
+    ("`max_request_bytes`", "--max-request-gb"),
     ("`out`", "--out"),
     ("`overwrite`", "--overwrite"),
     ("`set_threads`", "--threads"),

@@ -1,6 +1,7 @@
 //! The command line. It uses only the library's public API.
 
 mod align;
+mod batch;
 mod bench;
 mod check;
 mod command;
@@ -11,6 +12,7 @@ mod gateway;
 mod input;
 mod logs;
 mod output;
+mod prefill_lines;
 mod prompts;
 mod roles;
 mod service;
@@ -53,8 +55,8 @@ fn run(CommandLine { flags, subcommand }: CommandLine, console: &Console) -> Res
         (Some(Subcommand::Align(arguments)), _) => align::run(arguments, &flags, settings, console),
         (Some(Subcommand::Bench(arguments)), _) => bench::run(arguments, settings, console),
         (Some(Subcommand::Check(arguments)), _) => check::run(arguments, &flags, settings, console),
-        (_, Role::Local) => roles::local(settings, &prompts::read(&flags)?, console),
-        (_, Role::Client) => roles::client(settings, &prompts::read(&flags)?, console),
+        (_, Role::Local) => roles::local(settings, &flags, console),
+        (_, Role::Client) => roles::client(settings, &flags, console),
         (_, Role::Server) => service::run(settings, console),
         (_, Role::Gateway) => gateway::run(settings, console),
     }

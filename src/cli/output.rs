@@ -112,6 +112,16 @@ pub fn summary(completion: &Completion) -> String {
     )
 }
 
+/// How much of a prompt needed no secure prefill.
+pub fn prompt_summary(completion: &Completion) -> String {
+    format!(
+        "{}, of which {} in the clear and {} cached",
+        count(completion.prompt_tokens, "prompt token"),
+        completion.public_tokens,
+        completion.cached_tokens,
+    )
+}
+
 /// A number and its noun, such as "1 step" or "2 steps".
 pub fn count(number: usize, noun: &str) -> String {
     format!("{number} {noun}{}", if number == 1 { "" } else { "s" })

@@ -7,7 +7,7 @@ use std::rc::Rc;
 use post_runtime::{Error, Result};
 use serde::Deserialize;
 
-use super::input::{SizeLimit, TextFile};
+use super::input::{SizeLimit, TextFile, is_stdin};
 use super::locate;
 use super::settings::Flags;
 
@@ -70,6 +70,23 @@ pub fn read(flags: &Flags) -> Result<Vec<Prompt>> {
             "there is no prompt; give --prompt TEXT, --prompt-file FILE or --prompts FILE".into(),
         ))
     }
+}
+
+/// Reads a public prefix. It keeps its last newline, which stands between it and the prompt.
+pub fn public_prefix(path: &Path, flags: &Flags) -> Result<String> {
+    let others = [&flags.config, &flags.prompt_file, &flags.prompts];
+    if is_stdin(path) && others.into_iter().flatten().any(|other| is_stdin(other)) {
+        return Err(Error::Input(
+            "the public prefix cannot share standard input with prompts or settings; put one in a file".into(),
+        ));
+    }
+    let TextFile { name, text } = TextFile::read_within(path, ONE_PROMPT)?;
+    if text.is_empty() {
+        return Err(Error::Input(format!(
+            "{name} is empty; write the public prefix there, or leave out --public-prefix-file"
+        )));
+    }
+    Ok(text)
 }
 
 pub fn from_json_lines(path: &Path) -> Result<Vec<Prompt>> {

@@ -2,33 +2,32 @@
 
 use std::net::{SocketAddr, TcpListener};
 
-use post_runtime::{Client, Error, Request, Result, Server, ServerOptions, Trace};
+use post_runtime::{Client, Error, Result, Server, ServerOptions, Trace};
 
+use super::batch::Batch;
 use super::console::Console;
 use super::credentials;
-use super::output::{Output, summary};
-use super::prompts::Prompt;
-use super::settings::Settings;
+use super::settings::{Flags, Settings};
 
 /// Has another process's model continue the prompts.
-pub fn client(mut settings: Settings, prompts: &[Prompt], console: &Console) -> Result<()> {
+pub fn client(mut settings: Settings, flags: &Flags, console: &Console) -> Result<()> {
+    let batch = Batch::read(&settings, flags)?;
     let address = settings.connect.take().ok_or_else(|| {
         Error::Input("a client needs a server; give its address with --connect HOST:PORT".into())
     })?;
-    check_each(prompts, &mut settings.request, Request::validate)?;
     prepare_client(&mut settings)?;
     let client = Client::connect(&address, settings.client, &console.observer())?;
-    generate(client, settings.request, prompts, settings.json, console)
+    batch.run(client, console)
 }
 
 /// Runs the same server and client as the other roles, over loopback.
-pub fn local(mut settings: Settings, prompts: &[Prompt], console: &Console) -> Result<()> {
+pub fn local(mut settings: Settings, flags: &Flags, console: &Console) -> Result<()> {
+    let batch = Batch::read(&settings, flags)?;
     settings.request.validate_for(settings.server.disclosure)?;
-    check_each(prompts, &mut settings.request, Request::validate)?;
     settings.client.trace = create_trace(&settings)?;
     let address = start_server(settings.server, console)?;
     let client = Client::connect(&address, settings.client, &console.observer())?;
-    generate(client, settings.request, prompts, settings.json, console)
+    batch.run(client, console)
 }
 
 /// Completes the options of a client on a network.
@@ -56,55 +55,6 @@ pub fn start_server(options: ServerOptions, console: &Console) -> Result<String>
         ))
     })?;
     Ok(address.to_string())
-}
-
-fn generate(
-    mut client: Client,
-    mut request: Request,
-    prompts: &[Prompt],
-    json: bool,
-    console: &Console,
-) -> Result<()> {
-    check_each(prompts, &mut request, |request| client.check(request))?;
-    let mut output = Output::stdout();
-    for prompt in prompts {
-        request.prompt.clone_from(&prompt.text);
-        console.begin_request(request.max_tokens);
-        let mut has_text = false;
-        let outcome = client.generate(&request, |text| {
-            if !json && !text.is_empty() {
-                has_text = true;
-                console.hide_bars_for_text();
-                output.text(text);
-            }
-            output.flow()
-        });
-
-        console.clear();
-        match &outcome {
-            Ok(completion) if json => output.json(completion),
-            Err(_) if !has_text => {}
-            // After a failure too, so that the error gets a line of its own.
-            _ => output.text("\n"),
-        }
-        if output.flow().is_break() {
-            break;
-        }
-        console.line(&summary(&outcome?));
-    }
-    output.finish()
-}
-
-/// Checks every prompt, so that a bad one late in a file does not cost a run.
-fn check_each(
-    prompts: &[Prompt],
-    request: &mut Request,
-    check: impl Fn(&Request) -> Result<()>,
-) -> Result<()> {
-    prompts.iter().try_for_each(|prompt| {
-        request.prompt.clone_from(&prompt.text);
-        prompt.blame(check(request))
-    })
 }
 
 pub fn bind(address: &str, flag: &str) -> Result<(TcpListener, SocketAddr)> {

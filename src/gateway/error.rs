@@ -3,7 +3,7 @@
 use hyper::StatusCode;
 use serde_json::{Value, json};
 
-use crate::Error;
+use crate::{Error, ErrorCode};
 
 /// What a caller is told. It has no `Debug`, as its message may quote the request.
 pub struct ApiError {
@@ -41,6 +41,22 @@ impl ApiError {
 
     pub fn unsupported(param: &str, complaint: impl std::fmt::Display) -> Self {
         Self::of(param, "unsupported_parameter", complaint)
+    }
+
+    /// For an error of the library. If it is about bad input, the prompt in `param` is to blame.
+    pub fn of_request(param: &str, cause: Error) -> Self {
+        let code = match cause.code() {
+            _ if !matches!(cause, Error::Input(_)) => return cause.into(),
+            ErrorCode::ContextLengthExceeded => "context_length_exceeded",
+            ErrorCode::RequestTooCostly => "request_too_costly",
+            ErrorCode::UnusablePrefix => "unusable_prefix",
+            _ => "invalid_value",
+        };
+        // A caller can ask the operator about a setting, and knows nothing of the library's fields.
+        let cause = (cause.to_string())
+            .replace("`max_request_bytes`", "client.max_request_gb")
+            .replace("`public_prefix`", "client.public_system");
+        Self::of(param, code, format_args!("cannot be used: {cause}"))
     }
 
     pub fn too_large(limit: impl std::fmt::Display) -> Self {

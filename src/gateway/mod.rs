@@ -7,6 +7,7 @@ mod error;
 mod http;
 mod options;
 mod outage;
+mod public_system;
 mod queue;
 mod reply;
 mod request;

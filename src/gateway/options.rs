@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use crate::error::check_limit;
 use crate::text::jinja;
-use crate::{AccessToken, Error, Limits, Result};
+use crate::{AccessToken, CacheReuse, Error, Limits, Result};
 
 const MAX_QUEUE: u64 = 4096;
 
@@ -26,7 +26,13 @@ pub struct GatewayOptions {
     /// it, a server's template runs in this process, which a hostile one can crash.
     pub sandbox: Option<PathBuf>,
     /// Whether a chat's next turn continues its KV cache. The server learns that it does.
+    /// This and the next field take the place of the client's own `reuse_cache`.
     pub reuse_cache: bool,
+    /// Whether, with `reuse_cache`, any request also reuses what its prompt shares with an earlier
+    /// one of the same caller. The server learns how much that is.
+    pub reuse_prefix: bool,
+    /// Whether a chat's leading system messages go to the server in the clear.
+    pub public_system: bool,
     /// For how long after the last request a lost connection is made again unasked.
     pub warm_time: Duration,
     /// Requests that may wait while one runs.
@@ -52,6 +58,12 @@ impl GatewayOptions {
     /// Checks all that can be checked without a server.
     pub fn validate(&self) -> Result<()> {
         check_limit("waiting requests", self.queue as u64, 0..=MAX_QUEUE)?;
+        if self.reuse_prefix && !self.reuse_cache {
+            return Err(Error::Input(
+                "a gateway cannot reuse a prefix while `reuse_cache` is off; turn that on too"
+                    .into(),
+            ));
+        }
         let is_name = |host: &&String| {
             let is_allowed =
                 |letter: char| letter.is_ascii_alphanumeric() || "-._".contains(letter);
@@ -69,6 +81,14 @@ impl GatewayOptions {
                 ))
             }),
             _ => Ok(()),
+        }
+    }
+
+    pub(super) fn reuse(&self) -> CacheReuse {
+        match (self.reuse_cache, self.reuse_prefix) {
+            (false, _) => CacheReuse::Off,
+            (true, false) => CacheReuse::Continued,
+            (true, true) => CacheReuse::Prefix,
         }
     }
 
@@ -93,6 +113,8 @@ impl Default for GatewayOptions {
             chat_template: ChatTemplate::default(),
             sandbox: None,
             reuse_cache: true,
+            reuse_prefix: false,
+            public_system: false,
             warm_time: Duration::from_secs(3600),
             queue: limits.queue,
             drain_time: limits.drain_time,

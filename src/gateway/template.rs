@@ -15,7 +15,7 @@ const PLAIN_STOPS: [&str; 3] = ["\nUser:", "\nSystem:", "\nAssistant:"];
 const WAY_OUT: &str = "or set gateway.chat_template to plain";
 
 /// A message as templates see it.
-#[derive(Serialize)]
+#[derive(Clone, Serialize)]
 pub struct Message {
     pub role: &'static str,
     pub content: String,
@@ -61,7 +61,17 @@ impl Template {
         }
     }
 
-    pub fn render(&self, messages: &[Message]) -> ApiResult<String> {
+    /// The prompt that asks for the next answer, at the Unix time `now`.
+    pub fn render(&self, messages: &[Message], now: u64) -> ApiResult<String> {
+        self.render_with(messages, true, now)
+    }
+
+    pub fn render_with(
+        &self,
+        messages: &[Message],
+        asks_for_answer: bool,
+        now: u64,
+    ) -> ApiResult<String> {
         let Self::Jinja {
             source,
             start,
@@ -69,14 +79,15 @@ impl Template {
             sandbox,
         } = self
         else {
-            return Ok(plain(messages));
+            return Ok(plain(messages, asks_for_answer));
         };
         let input = RenderInput {
             source: source.clone(),
             variables: json!({
-                "messages": messages, "add_generation_prompt": true, "tools": null, "documents": null,
-                "bos_token": start, "eos_token": end,
+                "messages": messages, "add_generation_prompt": asks_for_answer, "tools": null,
+                "documents": null, "bos_token": start, "eos_token": end,
             }),
+            now,
         };
         let prompt = match sandbox {
             Some(program) => sandbox::render(program, &input),
@@ -94,12 +105,14 @@ impl Template {
     }
 }
 
-fn plain(messages: &[Message]) -> String {
+fn plain(messages: &[Message], asks_for_answer: bool) -> String {
     let lines = messages.iter().map(|Message { role, content, .. }| {
         let (initial, rest) = role.split_at(1);
         format!("{}{rest}: {content}\n", initial.to_uppercase())
     });
-    lines.chain(["Assistant:".into()]).collect()
+    lines
+        .chain(asks_for_answer.then(|| "Assistant:".into()))
+        .collect()
 }
 
 #[cfg(test)]
@@ -118,7 +131,7 @@ mod tests {
             name: None,
         });
         let template = Template::new(&GatewayOptions::default(), &format);
-        template.render(&messages).ok()
+        template.render(&messages, 0).ok()
     }
 
     #[test]

@@ -9,7 +9,7 @@ use super::outage::Failure;
 use super::queue::{Queue, QueueEntry};
 use super::request::{ParsedRequest, ServedModel};
 use crate::speculate::{ActiveRequest, Event};
-use crate::{CacheReuse, Client, Completion, Error, ErrorCode, Result};
+use crate::{CacheReuse, Client, Completion, Error, ErrorCode, Progress, Result};
 
 /// How often to look at an idle connection. A request that follows within this finds no
 /// preprocessing in its way.
@@ -47,22 +47,19 @@ pub fn run(client: Client, gateway: &Weak<Shared>, queue: &Queue) {
 impl Worker {
     fn serve(&mut self, gateway: &Shared, entry: QueueEntry) {
         let ParsedRequest {
-            mut request,
+            request,
             digest,
             turn,
         } = entry.parsed;
         let (metrics, cancelled) = (&gateway.metrics, request.cancelled.clone());
         metrics.pool_full.set(0);
-        if let Some(turn) = &turn {
-            (request.cache.reuse, request.cache.follows) = (CacheReuse::Continued, turn.earlier);
-        }
-        request.has_history = turn.as_ref().is_some_and(|turn| turn.has_answers());
+        let needs_name = request.cache.reuse == CacheReuse::Continued;
 
         let mut since = Some(entry.since);
         let mut on_event = |event| {
             match event {
+                Event::Progress(Progress::Prefill { .. }) => {}
                 Event::Progress(_) => return,
-                Event::Began { cached_tokens, .. } => metrics.count_tokens("cached", cached_tokens),
                 _ => {}
             }
             if let Some(since) = since.take_if(|_| matches!(event, Event::Step { .. })) {
@@ -83,7 +80,9 @@ impl Worker {
             Ok(completion) => {
                 match turn.filter(|_| is_wanted) {
                     Some(turn) => self.client.name_cache(turn.with_answer(&completion.text)),
-                    None => self.client.forget_cache(),
+                    // A chat's KV cache without a name would serve any prompt that goes on from it.
+                    None if needs_name => self.client.forget_cache(),
+                    None => {}
                 }
                 count(gateway, completion);
                 let (steps, seconds) = (completion.steps, completion.seconds.total);
@@ -190,6 +189,8 @@ fn report_outage(gateway: &Shared, cause: &Error, is_slow: bool) {
 
 fn count(Shared { metrics, .. }: &Shared, completion: &Completion) {
     metrics.count_tokens("prompt", completion.prompt_tokens);
+    metrics.count_tokens("public", completion.public_tokens);
+    metrics.count_tokens("cached", completion.cached_tokens);
     metrics.count_tokens("generated", completion.tokens.len());
     metrics.count_drafts(completion.accepted, completion.rejections);
     metrics.count_bytes(completion.bytes.sent, completion.bytes.received);

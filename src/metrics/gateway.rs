@@ -80,7 +80,7 @@ impl GatewayMetrics {
         );
         let first_token = HistogramOpts::from(first_token).buckets(BUCKETS.into());
         let outcomes = ["completed", "cancelled", "failed"];
-        let kinds = ["prompt", "cached", "generated"];
+        let kinds = ["prompt", "public", "cached", "generated"];
         Ok(Self {
             requests: gauge("requests", "Requests that run or wait.")?,
             connected: gauge("connected", "1 while connected to the server.")?,
@@ -101,7 +101,7 @@ impl GatewayMetrics {
                 "tokens_total",
                 "kind",
                 &kinds,
-                "Tokens; cached ones are in prompt too.",
+                "Tokens; public and cached ones are in prompt too.",
             )?,
             accepted: counter("accepted_drafts_total", "Drafts that were kept.")?,
             rejections: counter("rejections_total", "Steps that ended on a rejected draft.")?,

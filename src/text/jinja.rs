@@ -21,6 +21,8 @@ const NAME: &str = "chat";
 pub struct RenderInput {
     pub source: String,
     pub variables: Value,
+    /// The time in Unix seconds, so that several renderings can agree on it.
+    pub now: u64,
 }
 
 /// Which is to blame, and why.
@@ -32,7 +34,7 @@ pub enum RenderError {
 
 impl RenderInput {
     pub fn render(&self) -> Result<String, RenderError> {
-        let environment = compile(&self.source).map_err(RenderError::Template)?;
+        let environment = compile(&self.source, self.now).map_err(RenderError::Template)?;
         let template = environment.get_template(NAME);
         match template.and_then(|template| template.render(Serde(&self.variables))) {
             Ok(prompt) if prompt.len() <= MAX_OUTPUT_BYTES => Ok(prompt),
@@ -45,10 +47,10 @@ impl RenderInput {
 
 /// Checks a template's syntax.
 pub fn check(source: &str) -> Result<(), String> {
-    compile(source).map(drop)
+    compile(source, 0).map(drop)
 }
 
-fn compile(source: &str) -> Result<Environment<'_>, String> {
+fn compile(source: &str, now: u64) -> Result<Environment<'_>, String> {
     if source.len() > MAX_SOURCE_BYTES {
         return Err(format!("it has over {MAX_SOURCE_BYTES} bytes"));
     }
@@ -67,8 +69,9 @@ fn compile(source: &str) -> Result<Environment<'_>, String> {
     environment.add_function("raise_exception", |message: String| {
         Err::<(), _>(Error::new(ErrorKind::InvalidOperation, message))
     });
-    environment.add_function("strftime_now", |format: String| {
-        let now = jiff::Timestamp::now().to_zoned_datetime(jiff::tz::TimeZone::UTC);
+    environment.add_function("strftime_now", move |format: String| {
+        let now = jiff::Timestamp::from_second(now.cast_signed()).unwrap_or_default();
+        let now = now.to_zoned_datetime(jiff::tz::TimeZone::UTC);
         jiff::fmt::strtime::format(format, &now)
             .map_err(|cause| Error::new(ErrorKind::InvalidOperation, cause.to_string()))
     });
@@ -87,11 +90,11 @@ mod tests {
     #[test]
     fn a_template_can_ask_for_the_date() {
         let input = RenderInput {
-            source: "{{ strftime_now('%Y') | int > 2025 and strftime_now('%d %b') | length }}"
-                .into(),
+            source: "{{ strftime_now('%d %b %Y') }}".into(),
             variables: serde_json::json!({}),
+            now: 1_000_000_000,
         };
-        assert_eq!(input.render().ok().unwrap(), "6");
+        assert_eq!(input.render().ok().unwrap(), "09 Sep 2001");
     }
 
     #[test]
@@ -121,6 +124,7 @@ mod tests {
             let input = RenderInput {
                 source: source.into(),
                 variables: serde_json::json!({}),
+                now: 0,
             };
             let (RenderError::Template(cause) | RenderError::Messages(cause)) =
                 input.render().unwrap_err();

@@ -21,6 +21,7 @@ pub struct Answer {
     pub text: String,
     pub prompt_tokens: u64,
     pub cached_tokens: u64,
+    pub public_tokens: u64,
     pub logprobs: Vec<f64>,
 }
 
@@ -57,6 +58,9 @@ impl Chat {
             text: choice["message"]["content"].as_str().unwrap().into(),
             prompt_tokens: usage["prompt_tokens"].as_u64().unwrap(),
             cached_tokens: usage["prompt_tokens_details"]["cached_tokens"]
+                .as_u64()
+                .unwrap(),
+            public_tokens: usage["prompt_tokens_details"]["public_tokens"]
                 .as_u64()
                 .unwrap(),
             logprobs: scores

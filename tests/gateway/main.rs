@@ -3,6 +3,7 @@
 #![cfg(test)]
 
 mod chat;
+mod cheap_prompts;
 #[path = "../common/mod.rs"]
 mod common;
 mod harness;

@@ -9,7 +9,7 @@ use post_runtime::{Error, Result};
 use super::entry::Setting;
 use super::flags::Flags;
 use super::table::SETTINGS;
-use super::values::RawValue;
+use super::values::{Layer, RawValue};
 use crate::cli::input::TextFile;
 
 const PREFIX: &str = "POST__";
@@ -31,7 +31,12 @@ pub fn merge(
 ) -> Result<RawValues> {
     let mut values = RawValues::new();
     for setting in SETTINGS.iter().filter(|one| !one.default.is_empty()) {
-        set(&mut values, setting.name, "the defaults", setting.default);
+        set(
+            &mut values,
+            setting.name,
+            (Layer::Default, "the defaults"),
+            setting.default,
+        );
     }
     if let Some(path) = &flags.config {
         add_file(&mut values, path)?;
@@ -41,15 +46,32 @@ pub fn merge(
     }
     for Setting { name, flag, .. } in SETTINGS {
         if let Some(value) = flags.settings.get(flag) {
-            set(&mut values, name, &format!("--{flag}"), value.clone());
+            set(
+                &mut values,
+                name,
+                (Layer::Flag, &format!("--{flag}")),
+                value.clone(),
+            );
         }
     }
     Ok(values)
 }
 
-fn set(values: &mut RawValues, name: &str, source: &str, value: impl Into<ValueKind>) {
+fn set(
+    values: &mut RawValues,
+    name: &str,
+    (layer, source): (Layer, &str),
+    value: impl Into<ValueKind>,
+) {
     let (kind, origin) = (value.into(), format!("{name} (from {source})"));
-    values.insert(name.to_owned(), RawValue { kind, origin });
+    values.insert(
+        name.to_owned(),
+        RawValue {
+            kind,
+            origin,
+            layer,
+        },
+    );
 }
 
 fn add_file(values: &mut RawValues, path: &Path) -> Result<()> {
@@ -74,7 +96,7 @@ fn add_file(values: &mut RawValues, path: &Path) -> Result<()> {
                 nearest(&name)
             )));
         }
-        set(values, &name, &file, value.kind);
+        set(values, &name, (Layer::File, &file), value.kind);
     }
     Ok(())
 }
@@ -96,7 +118,7 @@ fn add_variable(values: &mut RawValues, variable: &str, value: OsString) -> Resu
     let value = value.into_string().map_err(|_| Error::Input(not_text))?;
     // Templates and compose files write an unset value as an empty one.
     if !value.is_empty() {
-        set(values, &name, variable, value);
+        set(values, &name, (Layer::Variable, variable), value);
     }
     Ok(())
 }

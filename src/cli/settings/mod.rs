@@ -12,10 +12,13 @@ mod table;
 mod tests;
 mod values;
 
+use std::cmp::Ordering;
 use std::ffi::OsString;
 use std::path::PathBuf;
 
-use post_runtime::{ClientOptions, GatewayOptions, Limits, Proxy, Request, Result, ServerOptions};
+use post_runtime::{
+    CacheReuse, ClientOptions, Error, GatewayOptions, Limits, Proxy, Request, Result, ServerOptions,
+};
 use tracing::level_filters::LevelFilter;
 
 pub use entry::Setting;
@@ -24,7 +27,15 @@ pub use role::Role;
 pub use table::{GATEWAY_METRICS, SERVER_METRICS, SETTINGS};
 
 use super::locate;
-use values::{RawValue, Value};
+use layers::RawValues;
+use values::{Traffic, Value};
+
+const PREFIX: &str = "generation.public_prefix";
+const PREFIX_FILE: &str = "generation.public_prefix_file";
+/// As long as a path can be. Errors and logs quote values.
+const MAX_VALUE_BYTES: usize = 4096;
+/// As much as a file of settings can hold.
+const MAX_PREFIX_BYTES: usize = 1 << 20;
 
 /// All settings, checked as far as that needs no model. Nothing has been opened or created.
 #[derive(Default)]
@@ -43,6 +54,10 @@ pub struct Settings {
     pub api_key_file: Option<PathBuf>,
     /// `model`, `plain` or the path of a template.
     pub chat_template: String,
+    gateway_reuse: CacheReuse,
+    pub public_prefix_file: Option<PathBuf>,
+    max_request: Option<Traffic>,
+    pub estimate: bool,
     pub json: bool,
     pub trace_file: Option<PathBuf>,
     threads: Option<usize>,
@@ -72,10 +87,13 @@ impl Settings {
         variables: impl IntoIterator<Item = (OsString, OsString)>,
     ) -> Result<Settings> {
         let values = layers::merge(flags, variables)?;
-        for setting in SETTINGS {
-            values
-                .get(setting.name)
-                .map_or(Ok(()), RawValue::check_size)?;
+        for Setting { name, .. } in SETTINGS {
+            let most_bytes = if *name == PREFIX {
+                MAX_PREFIX_BYTES
+            } else {
+                MAX_VALUE_BYTES
+            };
+            (values.get(*name)).map_or(Ok(()), |raw| raw.check_size(most_bytes))?;
         }
         let role = values.get("role").map_or(Ok(Role::default()), Role::read)?;
         flags.check(role)?;
@@ -94,7 +112,14 @@ impl Settings {
         }
         let threads = values.get("cpu.threads");
         settings.threads_origin = threads.map_or("cpu.threads", |raw| &raw.origin).into();
+        settings.choose_prefix(&values)?;
         settings.adapt_to_role();
+        let keeps_several = flags.has("cached-chats") && settings.client.cached_chats > 1;
+        if keeps_several && !settings.gateway.reuse_cache {
+            return Err(Error::Input(
+                "--cached-chats has no effect with --reuse-cache false; leave one out".into(),
+            ));
+        }
         Ok(settings)
     }
 
@@ -123,6 +148,24 @@ impl Settings {
         self.service.limits.validate()
     }
 
+    /// The prefix's text and its file are one setting, so the later source wins.
+    fn choose_prefix(&mut self, values: &RawValues) -> Result<()> {
+        let (Some(text), Some(file)) = (values.get(PREFIX), values.get(PREFIX_FILE)) else {
+            return Ok(());
+        };
+        match text.layer.cmp(&file.layer) {
+            Ordering::Greater => self.public_prefix_file = None,
+            Ordering::Less => self.request.public_prefix.clear(),
+            Ordering::Equal => {
+                return Err(Error::Input(format!(
+                    "{} and {} both give the public prefix; leave one out",
+                    text.origin, file.origin
+                )));
+            }
+        }
+        Ok(())
+    }
+
     /// Copies the settings that several parties share, and drops those that this role ignores.
     fn adapt_to_role(&mut self) {
         self.client.public_model = self.server.public_model.clone();
@@ -130,8 +173,18 @@ impl Settings {
         self.gateway.drain_time = self.service.limits.drain_time;
         self.service.reconnects = self.client.reconnects;
         self.client.reconnects = ClientOptions::default().reconnects;
+        // An estimate costs nothing, and is how a user finds out about a costly prompt.
+        let limit = self
+            .max_request
+            .filter(|_| !self.estimate || self.role == Role::Gateway);
+        self.client.max_request_bytes = limit.map(|traffic| traffic.bytes);
+        self.gateway.reuse_cache = self.gateway_reuse != CacheReuse::Off;
+        self.gateway.reuse_prefix = self.gateway_reuse == CacheReuse::Prefix;
         if self.role == Role::Gateway {
             self.listen = self.gateway_listen.clone();
+            self.client.reuse_cache = self.gateway_reuse;
+        } else {
+            self.client.cached_chats = ClientOptions::default().cached_chats;
         }
         if self.role != Role::Server {
             (self.server.offered_drafter, self.server.query_tokens) = (None, 0);

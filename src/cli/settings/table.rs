@@ -87,6 +87,24 @@ const GENERAL: &[Setting] = settings! {
         /// Print one JSON line for each prompt instead of streaming text
         "output.json", "json", GENERATING => json;
     }
+    "The cost of a prompt" {
+        /// Text that goes before each prompt, IN THE CLEAR
+        /// The server reads it, and so computes its part of the KV cache at little cost.
+        "generation.public_prefix", "public-prefix" "TEXT", GENERATING => request.public_prefix;
+        /// The same from a file, whose last newline is kept; - is standard input
+        "generation.public_prefix_file", "public-prefix-file" "FILE", GENERATING
+            => public_prefix_file;
+        /// Send the leading system messages of a gateway's chats IN THE CLEAR
+        "client.public_system", "public-system", DRAFTING => gateway.public_system;
+        /// Reuse the KV cache of an earlier request; the server learns when that happens
+        ///   true    if the prompt goes on from that request's prompt and answer, as a chat does.
+        ///   prefix  also as far as the two prompts begin alike.
+        "generation.reuse_cache", "reuse-cache" "true|false|prefix", DRAFTING => client.reuse_cache;
+        /// Run nothing, and print what each prompt would cost, as a JSON line
+        "output.estimate", "estimate", GENERATING => estimate;
+        /// Refuse a request whose prompt alone would cost more traffic [default: no limit]
+        "client.max_request_gb", "max-request-gb" "N", DRAFTING => max_request;
+    }
     "Drafting and padding" {
         /// The drafts to verify in each step
         /// N is a chain, N/DEPTH is a tree, and 0 turns drafting off. auto suits the link.
@@ -136,8 +154,10 @@ const AT_A_GATEWAY: &[Setting] = settings! {
         /// How a chat becomes a prompt
         "gateway.chat_template", "chat-template" "model|plain|FILE", GATEWAY
             => chat_template = "model";
-        /// Let a chat's next turn reuse its KV cache; the server learns when that happens
-        "gateway.reuse_cache", "reuse-cache" "BOOL", GATEWAY => gateway.reuse_cache;
+        /// Whether a gateway reuses the KV cache of an earlier request
+        "gateway.reuse_cache", "reuse-cache" "true|false|prefix", DRAFTING => gateway_reuse = "true";
+        /// How many chats keep their KV caches; the server learns which one a turn continues
+        "gateway.cached_chats", "cached-chats" "N", GATEWAY => client.cached_chats;
         /// For how long after its last request an idle gateway restores a lost connection
         "gateway.warm_seconds", "keep-warm" "SECONDS", GATEWAY => gateway.warm_time;
     }

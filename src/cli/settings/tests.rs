@@ -108,6 +108,11 @@ fn a_bad_value_names_its_key_and_origin() {
         "--role proxy",
         "--allow-host http://a --role gateway",
         "--reuse-cache maybe --role gateway",
+        "--cached-chats 0 --role gateway",
+        "--cached-chats 65 --role gateway",
+        "--max-request-gb 0",
+        "--max-request-gb nan",
+        "--max-request-gb 2GB",
         "--log-level loud",
         "--log-format xml",
         "--max-connections 0 --role server",
@@ -153,6 +158,55 @@ fn a_gateway_has_its_own_address_and_refuses_flags_that_it_would_ignore() {
         "with --connect",
     );
     assert_refused(listen("", "--token-file a"), "without --connect");
+}
+
+#[test]
+fn only_a_gateway_reuses_the_cache_unasked() {
+    use CacheReuse::{Continued, Off, Prefix};
+    for (file, flags, reuse) in [
+        ("", "--role local", Off),
+        ("gateway.reuse_cache = true", "--role client", Off),
+        ("generation.reuse_cache = true", "--role client", Continued),
+        ("", "--reuse-cache prefix", Prefix),
+        ("", "--role gateway", Continued),
+        ("gateway.reuse_cache = false", "--role gateway", Off),
+        ("gateway.reuse_cache = 'prefix'", "--role gateway", Prefix),
+        (
+            "gateway.reuse_cache = 'prefix'",
+            "--role gateway --reuse-cache 0",
+            Off,
+        ),
+    ] {
+        let Settings {
+            role,
+            client,
+            gateway,
+            ..
+        } = load(file, &[], flags).unwrap();
+        assert_eq!(client.reuse_cache, reuse, "{file} {flags}");
+        let chosen = (gateway.reuse_cache, gateway.reuse_prefix);
+        assert!(role != Role::Gateway || chosen == (reuse != Off, reuse == Prefix));
+    }
+    let flags = "--role gateway --reuse-cache false --cached-chats 2";
+    assert_refused(load("", &[], flags), "no effect");
+}
+
+#[test]
+fn the_later_source_chooses_between_a_prefix_and_its_file() {
+    let file = "generation.public_prefix = 'text'";
+    let variables = [("POST__GENERATION__PUBLIC_PREFIX_FILE", "file")];
+    let chosen = |flags| {
+        let settings = load(file, &variables, flags)?;
+        Ok((settings.request.public_prefix, settings.public_prefix_file))
+    };
+    assert_eq!(chosen("").unwrap(), ("".into(), Some("file".into())));
+    let long = "a".repeat(2 * MAX_VALUE_BYTES);
+    let flag = format!("--public-prefix {long}");
+    assert_eq!(chosen(&flag).unwrap(), (long, None));
+    assert_refused(
+        chosen("--public-prefix a --public-prefix-file b"),
+        "leave one out",
+    );
 }
 
 #[test]

@@ -8,13 +8,11 @@ use std::str::FromStr;
 use std::time::Duration;
 
 use config::ValueKind;
-use post_runtime::{DraftLength, Error, Result};
+use post_runtime::{CacheReuse, DraftLength, Error, Result};
 use tracing::level_filters::LevelFilter;
 
 use crate::cli::locate;
 
-/// As long as a path can be. Errors and logs quote values.
-const MAX_VALUE_BYTES: usize = 4096;
 const MAX_LIST_ENTRIES: usize = 1024;
 
 /// A setting's value as the user gave it.
@@ -22,20 +20,31 @@ pub struct RawValue {
     pub kind: ValueKind,
     /// The key and where its value came from, as errors give them.
     pub origin: String,
+    pub layer: Layer,
+}
+
+/// A source of settings. Each overrides those before it.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Layer {
+    Default,
+    File,
+    Variable,
+    Flag,
 }
 
 impl RawValue {
     /// Refuses a value that is too large to use or to quote.
-    pub fn check_size(&self) -> Result<()> {
+    pub fn check_size(&self, most_bytes: usize) -> Result<()> {
         let entries = match &self.kind {
             ValueKind::Array(all) => all.iter().map(|one| &one.kind).collect(),
             one => vec![one],
         };
-        let is_long = |kind: &&ValueKind| matches!(kind, ValueKind::String(text) if text.len() > MAX_VALUE_BYTES);
+        let is_long =
+            |kind: &&ValueKind| matches!(kind, ValueKind::String(text) if text.len() > most_bytes);
         let excess = if entries.len() > MAX_LIST_ENTRIES {
             format!("{MAX_LIST_ENTRIES} entries, which is the limit for a list")
         } else if entries.iter().any(is_long) {
-            format!("{MAX_VALUE_BYTES} bytes, which is the limit for a value")
+            format!("{most_bytes} bytes, which is the limit for this value")
         } else {
             return Ok(());
         };
@@ -80,6 +89,12 @@ impl RawValue {
         };
         Error::Input(format!("{} must be {expected}, not {found}", self.origin))
     }
+}
+
+/// An amount of traffic, which the user gives in gigabytes.
+#[derive(Clone, Copy, Debug)]
+pub struct Traffic {
+    pub bytes: u64,
 }
 
 /// A type that a setting's field may have.
@@ -129,6 +144,17 @@ values! {
         _ => raw.parse(str::parse),
     };
     LevelFilter: |raw| raw.parse(log_level);
+    CacheReuse: |raw| match bool::read(raw) {
+        Ok(true) => Ok(CacheReuse::Continued),
+        Ok(false) => Ok(CacheReuse::Off),
+        Err(_) => raw.scalar().to_lowercase().parse().map_err(|_| raw.mismatch("true, false or prefix")),
+    }, |reuse| reuse.to_string();
+    Traffic: |raw| match raw.scalar().parse::<f64>() {
+        Ok(gigabytes) if gigabytes > 0.0 && gigabytes.is_finite() => {
+            Ok(Traffic { bytes: (gigabytes * 1e9).ceil() as u64 })
+        }
+        _ => Err(raw.mismatch("a number of gigabytes above 0, such as 2.5")),
+    };
 }
 
 impl<T: Word> Value for T {

@@ -34,6 +34,9 @@ const FILES: [[&str; 3]; 3] = [
     ],
 ];
 
+/// It takes the body of either endpoint.
+const ESTIMATE: &str = "/v1/estimate";
+
 type Request = hyper::Request<Incoming>;
 
 /// Logs nothing that the caller wrote, not even the path.
@@ -42,7 +45,8 @@ pub async fn answer(
     connection: &Arc<ConnectionPermit>,
     request: Request,
 ) -> Response {
-    let is_generating = endpoint(request.uri().path()).is_some();
+    let path = request.uri().path();
+    let takes_post = path == ESTIMATE || endpoint(path).is_some();
     let outcome = route(gateway, connection, request).await;
     connection.hold(0);
     let mut response = outcome.unwrap_or_else(|failure| {
@@ -54,7 +58,7 @@ pub async fn answer(
         response::failure(&failure)
     });
     if response.status() == StatusCode::METHOD_NOT_ALLOWED {
-        let allowed = if is_generating { "POST" } else { "GET, HEAD" };
+        let allowed = if takes_post { "POST" } else { "GET, HEAD" };
         (response.headers_mut()).insert(ALLOW, HeaderValue::from_static(allowed));
     }
     gateway.metrics.count_response(response.status().as_str());
@@ -89,6 +93,12 @@ async fn route(
         let body = body::read(body, connection).await?;
         return generate(gateway, connection, endpoint, caller, body).await;
     }
+    if path == ESTIMATE {
+        expect(Method::POST)?;
+        let (body, model) = (body::read(body, connection).await?, gateway.model());
+        let estimate = parse(gateway, move || request::estimate(&model, caller, &body)).await?;
+        return Ok(response::json(&json!(estimate)));
+    }
     let model = gateway.model();
     let answer = match path.strip_prefix("/v1/models/") {
         None if path == "/v1/models" => json!({"object": "list", "data": [model.to_json()]}),
@@ -96,8 +106,7 @@ async fn route(
             .check_name(&unescape(name))
             .map(|()| model.to_json())?,
         None => {
-            let message =
-                "there is no such path; use /v1/completions, /v1/chat/completions or /v1/models";
+            let message = "there is no such path; use /v1/completions, /v1/chat/completions, /v1/estimate or /v1/models";
             return Err(ApiError::new(StatusCode::NOT_FOUND, "unknown_url", message));
         }
     };

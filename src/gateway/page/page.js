@@ -41,6 +41,10 @@ class View {
     $("status").textContent = "reading the prompt…";
   }
 
+  prefill({ bytes_left, seconds_left }) {
+    $("status").textContent = `reading the prompt… ${size(bytes_left)} and ${Math.ceil(seconds_left)} s left`;
+  }
+
   step({ tokens, bytes }) {
     this.write(tokens);
     const before = this.bytes;

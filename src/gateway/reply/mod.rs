@@ -7,11 +7,11 @@ use std::sync::Arc;
 
 use serde_json::{Value, json};
 
-use super::error::ApiResult;
+use super::error::{ApiError, ApiResult};
 use super::request::{Endpoint, ReplyFormat, ServedModel, unix_time};
-use crate::Completion;
 use crate::crypto::Prg;
 use crate::speculate::{Event, Piece};
+use crate::{Completion, Error, ErrorCode, Progress};
 use logprobs::Scores;
 
 pub struct Reply {
@@ -20,7 +20,6 @@ pub struct Reply {
     id: String,
     created: u64,
     has_begun: bool,
-    cached_tokens: usize,
     text: String,
     scores: Option<Scores>,
     completion: Option<Completion>,
@@ -36,7 +35,6 @@ impl Reply {
             id: format!("{prefix}-{:032x}", Prg::from_os()?.block()),
             created: unix_time(),
             has_begun: false,
-            cached_tokens: 0,
             text: String::new(),
             scores: Scores::new(&format),
             completion: None,
@@ -60,12 +58,11 @@ impl Reply {
             .includes_steps
             .then(|| steps::describe(&self.model.server, &event));
         let (text, pieces) = match event {
+            Event::Progress(Progress::Prefill { .. }) if post.is_some() => Default::default(),
             Event::Progress(_) => return Ok(Vec::new()),
-            Event::Finished(completion) => return Ok(self.end(completion?)),
-            Event::Began { cached_tokens, .. } => {
-                self.cached_tokens += cached_tokens;
-                (std::mem::take(&mut self.format.echo), Vec::new())
-            }
+            Event::Finished(Ok(completion)) => return Ok(self.end(completion)),
+            Event::Finished(Err(cause)) => return Err(self.failure(cause)),
+            Event::Began { .. } => (std::mem::take(&mut self.format.echo), Vec::new()),
             Event::Step { pieces, .. } => (self.join(&pieces, ""), pieces),
             Event::Rest { pieces, text } => (self.join(&pieces, &text), pieces),
         };
@@ -103,6 +100,16 @@ impl Reply {
         self.with_usage(vec![
             self.choice(content, self.scores.as_ref().map(Scores::all)),
         ])
+    }
+
+    /// A prompt's cost depends on the caches, so only the worker can refuse it.
+    fn failure(&self, cause: Error) -> ApiError {
+        match cause.code() {
+            ErrorCode::RequestTooCostly | ErrorCode::UnusablePrefix => {
+                ApiError::of_request(self.format.endpoint.source(), cause)
+            }
+            _ => cause.into(),
+        }
     }
 
     fn end(&mut self, completion: Completion) -> Vec<Value> {
@@ -165,7 +172,9 @@ impl Reply {
             let (prompt, generated) = (completion.prompt_tokens, completion.tokens.len());
             json!({
                 "prompt_tokens": prompt, "completion_tokens": generated, "total_tokens": prompt + generated,
-                "prompt_tokens_details": {"cached_tokens": self.cached_tokens},
+                "prompt_tokens_details": {
+                    "cached_tokens": completion.cached_tokens, "public_tokens": completion.public_tokens,
+                },
             })
         }));
         envelope

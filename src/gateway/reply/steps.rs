@@ -4,7 +4,7 @@ use serde_json::{Value, json};
 
 use crate::client::ServerInfo;
 use crate::speculate::{Event, Origin, Piece};
-use crate::{Completion, Result};
+use crate::{Completion, Progress, Result};
 
 pub fn describe(server: &ServerInfo, event: &Event) -> Result<Value> {
     let tokens = |pieces: &[Piece]| {
@@ -14,9 +14,17 @@ pub fn describe(server: &ServerInfo, event: &Event) -> Result<Value> {
             .collect::<Result<Vec<_>>>()
     };
     Ok(match event {
+        Event::Progress(Progress::Prefill {
+            bytes_done,
+            bytes_left,
+            seconds_left,
+        }) => json!({
+            "event": "prefill", "bytes_done": bytes_done, "bytes_left": bytes_left,
+            "seconds_left": seconds_left,
+        }),
         Event::Progress(_) | Event::Finished(_) => Value::Null,
         Event::Began { shape, .. } => json!({
-            "event": "begin", "kept": shape.kept_slots,
+            "event": "begin", "kept": shape.kept_slots, "public": shape.public_slots,
             "source_rows": shape.encoder_rows, "prompt_rows": shape.prompt_rows,
             "drafts": shape.draft_shape.drafts, "depth": shape.draft_shape.depth, "sampled": shape.sampled,
         }),
@@ -33,6 +41,7 @@ pub fn summarise(completion: &Completion) -> Value {
     json!({
         "event": "end", "steps": completion.steps, "accepted": completion.accepted,
         "rejections": completion.rejections, "seconds": completion.seconds, "bytes": completion.bytes,
+        "public_tokens": completion.public_tokens, "cached_tokens": completion.cached_tokens,
     })
 }
 

@@ -2,9 +2,10 @@
 
 use serde_json::{Value, json};
 
-use super::{Fields, ReplyFormat, ServedModel, Turn};
+use super::{Fields, Prompt, ReplyFormat, ServedModel, Turn, unix_time};
 use crate::Request;
 use crate::gateway::error::{ApiError, ApiResult};
+use crate::gateway::public_system;
 use crate::gateway::template::Message;
 
 const MAX_LOGPROBS: usize = 20;
@@ -20,14 +21,12 @@ const IGNORED: [&str; 8] = [
     "safety_identifier",
 ];
 
-/// Returns the prompt's tokens, and the chat's digests if its KV cache may be kept.
 pub fn read(
     model: &ServedModel,
-    caller: usize,
     mut fields: Fields,
     request: &mut Request,
     format: &mut ReplyFormat,
-) -> ApiResult<(Vec<u32>, Option<Turn>)> {
+) -> ApiResult<Prompt> {
     let messages = fields.require("messages", messages)?;
     let old_limit = fields.count("max_tokens", 1..=usize::MAX)?;
     let limit = fields.count("max_completion_tokens", 1..=usize::MAX)?;
@@ -40,11 +39,6 @@ pub fn read(
             "needs 'logprobs' to be true",
         ));
     }
-    let scope = (
-        caller,
-        fields.text("user")?,
-        fields.text("prompt_cache_key")?,
-    );
     refuse_features(&mut fields)?;
     fields.ignore(&IGNORED);
     fields.finish()?;
@@ -52,15 +46,18 @@ pub fn read(
     let template = &model.template;
     request.stop.extend(template.stops());
     format.drops_space = template.is_plain();
-    let prompt = model.encode(
-        "messages",
-        &template.render(&messages)?,
-        template.is_plain(),
-    )?;
-    let turn = model
-        .reuses_cache
-        .then(|| Turn::new(&json!(scope), &messages));
-    Ok((prompt, turn))
+    let now = unix_time();
+    let text = template.render(&messages, now)?;
+    let tokens = model.encode("messages", &text, template.is_plain())?;
+    let public = match model.public_system {
+        true => public_system::prefix(template, &messages, &text, now)?,
+        false => String::new(),
+    };
+    Ok(Prompt {
+        tokens,
+        public,
+        turn: Some(Turn::new(&messages)),
+    })
 }
 
 fn refuse_features(fields: &mut Fields) -> ApiResult<()> {

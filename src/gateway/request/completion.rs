@@ -2,20 +2,19 @@
 
 use serde_json::{Value, json};
 
-use super::{Fields, ReplyFormat, ServedModel};
+use super::{Fields, Prompt, ReplyFormat, ServedModel};
 use crate::Request;
 use crate::gateway::error::{ApiError, ApiResult};
 
 const DEFAULT_MAX_TOKENS: usize = 16;
 const MAX_LOGPROBS: usize = 5;
 
-/// Returns the prompt's tokens.
 pub fn read(
     model: &ServedModel,
     mut fields: Fields,
     request: &mut Request,
     format: &mut ReplyFormat,
-) -> ApiResult<Vec<u32>> {
+) -> ApiResult<Prompt> {
     let prompt = fields.require("prompt", |fields, name| Ok(fields.any(name)))?;
     let max_tokens = fields.count("max_tokens", 1..=usize::MAX)?;
     request.max_tokens = max_tokens.unwrap_or(DEFAULT_MAX_TOKENS);
@@ -28,7 +27,6 @@ pub fn read(
     }
     fields.refuse("best_of", &[json!(1)])?;
     fields.refuse("suffix", &[json!("")])?;
-    fields.ignore(&["user"]);
     fields.finish()?;
 
     let (text, tokens) = tokenize(model, prompt)?;
@@ -36,7 +34,11 @@ pub fn read(
     if echoes {
         format.echo = text;
     }
-    Ok(tokens)
+    Ok(Prompt {
+        tokens,
+        public: String::new(),
+        turn: None,
+    })
 }
 
 /// A prompt's text and tokens, given either, alone or in a list of one.

@@ -58,6 +58,10 @@ impl Fields {
         format!("{}{field}", self.path)
     }
 
+    pub fn has(&self, field: &str) -> bool {
+        self.rest.get(field).is_some_and(|value| !value.is_null())
+    }
+
     pub fn any(&mut self, field: &str) -> Option<Value> {
         self.rest.remove(field).filter(|value| !value.is_null())
     }

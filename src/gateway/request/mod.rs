@@ -9,9 +9,11 @@ mod turn;
 
 pub use model::{ServedModel, unix_time};
 
+use serde_json::json;
+
 use super::error::{ApiError, ApiResult};
-use crate::Request;
 use crate::speculate::ActiveRequest;
+use crate::{CacheReuse, Estimate, Request};
 use fields::Fields;
 use turn::Turn;
 
@@ -19,6 +21,24 @@ use turn::Turn;
 pub enum Endpoint {
     Completions,
     Chat,
+}
+
+impl Endpoint {
+    /// The parameter that holds the prompt.
+    pub fn source(self) -> &'static str {
+        match self {
+            Self::Completions => "prompt",
+            Self::Chat => "messages",
+        }
+    }
+}
+
+/// What either endpoint makes of its own parameters.
+struct Prompt {
+    tokens: Vec<u32>,
+    /// The start of its text that may go in the clear.
+    public: String,
+    turn: Option<Turn>,
 }
 
 /// What the worker is to do.
@@ -54,37 +74,61 @@ pub fn read(
     caller: usize,
     body: &[u8],
 ) -> ApiResult<(ParsedRequest, ReplyFormat)> {
-    let mut fields = Fields::parse(body)?;
+    read_fields(model, endpoint, caller, Fields::parse(body)?)
+}
+
+/// What the body of either endpoint would cost, with no help from a kept KV cache.
+pub fn estimate(model: &ServedModel, caller: usize, body: &[u8]) -> ApiResult<Estimate> {
+    let fields = Fields::parse(body)?;
+    let endpoint = match fields.has(Endpoint::Chat.source()) {
+        true => Endpoint::Chat,
+        false => Endpoint::Completions,
+    };
+    let (parsed, _) = read_fields(model, endpoint, caller, fields)?;
+    let estimate = model.server.estimate(&parsed.request);
+    estimate.map_err(|cause| ApiError::of_request(endpoint.source(), cause))
+}
+
+fn read_fields(
+    model: &ServedModel,
+    endpoint: Endpoint,
+    caller: usize,
+    mut fields: Fields,
+) -> ApiResult<(ParsedRequest, ReplyFormat)> {
     model.check_name(&fields.require("model", Fields::text)?)?;
     let mut format = ReplyFormat::read(endpoint, &mut fields)?;
     let (server, mut request) = (&model.server, Request::default());
     let penalties = sampling::read(server, &mut fields, &mut request)?;
-    let (source, (prompt, turn)) = match endpoint {
-        Endpoint::Completions => (
-            "prompt",
-            (
-                completion::read(model, fields, &mut request, &mut format)?,
-                None,
-            ),
-        ),
-        Endpoint::Chat => (
-            "messages",
-            chat::read(model, caller, fields, &mut request, &mut format)?,
-        ),
+    let scope = json!([caller, fields.any("user"), fields.text("prompt_cache_key")?]);
+    let Prompt {
+        tokens,
+        public,
+        turn,
+    } = match endpoint {
+        Endpoint::Completions => completion::read(model, fields, &mut request, &mut format)?,
+        Endpoint::Chat => chat::read(model, fields, &mut request, &mut format)?,
     };
-    server.check_length(prompt.len()).map_err(|cause| {
-        let code = match prompt.len() {
-            0 => "invalid_value",
-            _ => "context_length_exceeded",
-        };
-        ApiError::of(source, code, format_args!("cannot be used: {cause}"))
-    })?;
+    let unusable = |cause| ApiError::of_request(endpoint.source(), cause);
+    server.check_length(tokens.len()).map_err(unusable)?;
     if let Some(count) = format.logprobs {
         sampling::need_rows(server, "logprobs")?;
         request.logprobs = Some(count);
     }
-    let mut request = server.activate(&request, prompt)?;
+    let mut request = server.activate(&request, tokens)?;
     request.sampling.penalties = penalties;
+    if !public.is_empty() {
+        let adds_ends = model.template.is_plain();
+        (server.declare_public(&mut request, &public, adds_ends)).map_err(unusable)?;
+    }
+
+    let turn = turn.filter(|_| model.reuse != CacheReuse::Off);
+    request.cache.reuse = match (model.reuse, &turn) {
+        (CacheReuse::Continued, None) => CacheReuse::Off,
+        (reuse, _) => reuse,
+    };
+    request.cache.caller = blake3::hash(scope.to_string().as_bytes()).into();
+    request.cache.follows = turn.as_ref().and_then(Turn::follows);
+    request.has_history = request.cache.follows.is_some();
     let digest = server.digest;
     Ok((
         ParsedRequest {

@@ -6,10 +6,10 @@ use std::time::SystemTime;
 use hyper::StatusCode;
 use serde_json::{Value, json};
 
-use crate::GatewayOptions;
 use crate::client::ServerInfo;
 use crate::gateway::error::{ApiError, ApiResult};
 use crate::gateway::template::Template;
+use crate::{CacheReuse, GatewayOptions};
 
 /// For a server that gives its model no label.
 const UNNAMED: &str = "private";
@@ -19,18 +19,25 @@ pub struct ServedModel {
     pub name: String,
     pub server: Arc<ServerInfo>,
     pub(super) template: Template,
-    pub(super) reuses_cache: bool,
+    pub(super) reuse: CacheReuse,
+    pub(super) public_system: bool,
     takes_any_name: bool,
     created: u64,
 }
 
 impl ServedModel {
     pub fn new(server: Arc<ServerInfo>, options: &GatewayOptions) -> Self {
+        if options.public_system && server.circuit.architecture.has_encoder() {
+            tracing::warn!(
+                "`public_system` cannot help a model with an encoder, such as T5, so system messages stay secret"
+            );
+        }
         let name = options.model_name.as_ref().or(server.label.as_ref());
         Self {
             name: name.map_or(UNNAMED, String::as_str).into(),
             template: Template::new(options, &server.chat),
-            reuses_cache: options.reuse_cache,
+            reuse: options.reuse(),
+            public_system: options.public_system,
             takes_any_name: options.model_name.is_none(),
             created: unix_time(),
             server,
@@ -53,8 +60,8 @@ impl ServedModel {
     pub(super) fn encode(&self, source: &str, text: &str, adds_ends: bool) -> ApiResult<Vec<u32>> {
         // No template writes the token that ends an encoder's input.
         let adds_ends = adds_ends || self.server.circuit.architecture.has_encoder();
-        let tokens = self.server.tokenizer.encode_with(text, adds_ends);
-        tokens.map_err(|cause| ApiError::invalid(source, format_args!("cannot be used: {cause}")))
+        let tokens = self.server.encode(text, adds_ends);
+        tokens.map_err(|cause| ApiError::of_request(source, cause))
     }
 }
 

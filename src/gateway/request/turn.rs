@@ -1,25 +1,23 @@
-//! Telling whether a request is the next turn of the chat whose KV cache is kept.
+//! Telling whether a request is the next turn of a chat whose KV cache is kept.
 //!
-//! A shared prefix is not enough: its effect on time and on `cached_tokens` would let a caller
-//! guess another's text token by token. The whole chat must match, and so must the caller.
+//! Unless the operator allows it, a shared prefix is not enough: its effect on time and on
+//! `cached_tokens` would let callers who share a key guess each other's text token by token.
 
 use blake3::{Hash, Hasher};
-use serde_json::{Value, json};
+use serde_json::json;
 
 use crate::gateway::template::Message;
 
 /// Digests of a request's messages.
 pub struct Turn {
     /// Up to the last answer among them.
-    pub earlier: Option<Hash>,
+    earlier: Option<Hash>,
     all: Hasher,
 }
 
 impl Turn {
-    /// Chats of different `scope`s never match.
-    pub fn new(scope: &Value, messages: &[Message]) -> Self {
+    pub fn new(messages: &[Message]) -> Self {
         let (mut all, mut earlier) = (Hasher::new(), None);
-        all.update(scope.to_string().as_bytes());
         for message in messages {
             add(&mut all, message.role, &message.content);
             if message.role == "assistant" {
@@ -29,8 +27,9 @@ impl Turn {
         Self { earlier, all }
     }
 
-    pub fn has_answers(&self) -> bool {
-        self.earlier.is_some()
+    /// The name of the KV cache that this turn continues, if the chat has an answer yet.
+    pub fn follows(&self) -> Option<Hash> {
+        self.earlier
     }
 
     /// What the next turn must follow.
