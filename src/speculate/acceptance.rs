@@ -87,8 +87,11 @@ impl<'a> AcceptanceRule<'a> {
     }
 
     /// Ends a step whose drafts were accepted as far as `row`, given that row's logits.
+    ///
+    /// The secure test rejects a sampled draft that is too close to call, so it is tested again
+    /// here. One that passes ends the step as a drawn token would.
     pub(super) fn conclude(&mut self, row: usize, logits: &[f32]) -> Result<()> {
-        let last = self.replace(row, &self.sampling.distribution(logits));
+        let last = self.decide(row, logits);
         self.conclude_with(row, last.token)
     }
 
@@ -118,7 +121,7 @@ impl<'a> AcceptanceRule<'a> {
     }
 
     fn drawn(&self, row: usize, token: u32) -> OutputToken {
-        let rejected = self.children(row).next();
+        let rejected = (self.children(row).next()).filter(|&(_, draft)| draft != token);
         let origin = rejected.map_or(Origin::Final, |(_, draft)| Origin::Corrected(draft));
         OutputToken {
             token,

@@ -7,7 +7,9 @@
 //!   and no division: a y far above 0 rejects it by itself, one far below counts as nothing, and
 //!   the mantissas of those near 0 are summed cell by cell. One comparison a draft follows.
 //! - Cost: two small one-hot vectors and 39 OTs a logit; five rounds, and the comparison's.
-//! - Precision: relative σ ≤ 2e-4 on p(x); each term left out is under 2^−32.
+//! - Precision: relative σ ≤ 2e-4 on p(x); each term left out is under 2^−32. Thresholds are raised
+//!   by about 5σ, so that the test errs towards rejection. The client then receives the row, and
+//!   decides on it exactly.
 //! - Source: the test without a division is from POST (Li et al., ICML 2025). Deciding it from
 //!   logits, without a softmax, is our own.
 
@@ -31,6 +33,9 @@ const NEAR_CELL_BITS: u32 = 6;
 const TOTAL_FRAC: u32 = 20;
 /// The logits' ring has room for no lower log₂(r·q(x)). A lower one has a chance of about 2^−130.
 const LEAST_OFFSET: f64 = -150.0;
+/// What thresholds are multiplied by. A wrong acceptance could not be undone, and a wrong rejection
+/// only ends its step early.
+const MARGIN: f64 = 1.0 + 1.0 / 1024.0;
 
 /// The server's `thresholds` are empty.
 pub async fn rejection_bits(
@@ -40,7 +45,9 @@ pub async fn rejection_bits(
     thresholds: &[f64],
 ) -> Result<Vec<u64>> {
     for (row, threshold) in y.values.chunks_mut(vocabulary).zip(thresholds) {
-        let offset = y.format.encode(threshold.log2().max(LEAST_OFFSET));
+        let offset = y
+            .format
+            .encode((MARGIN * threshold).log2().max(LEAST_OFFSET));
         row.iter_mut()
             .for_each(|value| *value = value.wrapping_add(offset));
     }

@@ -212,6 +212,10 @@ fn the_fit_fails_when_the_resampling_is_wrong() {
 
 /// Whether a draft of token 0 stands, if the client's r·q is `threshold`.
 fn stands(logits: &[f32], temperature: f64, threshold: f64) -> bool {
+    verify_one(logits, temperature, threshold).accepted == 1
+}
+
+fn verify_one(logits: &[f32], temperature: f64, threshold: f64) -> Transcript {
     let request = Request {
         temperature,
         seed: Some(1),
@@ -223,7 +227,7 @@ fn stands(logits: &[f32], temperature: f64, threshold: f64) -> bool {
         DraftShape::chain(1),
         temperature == 0.0,
     );
-    let transcript = verify(verifier, &request, 1, |transcript, sampling| {
+    verify(verifier, &request, 1, |transcript, sampling| {
         let mut q = vec![0.0; logits.len()];
         q[0] = threshold / sampling.noise(transcript.text_len(), Purpose::Accept, 1)[0];
         (
@@ -234,12 +238,24 @@ fn stands(logits: &[f32], temperature: f64, threshold: f64) -> bool {
             }],
             logits.repeat(2),
         )
-    });
-    transcript.accepted == 1
+    })
 }
 
 #[test]
-fn the_sampled_test_finds_p_to_a_part_in_a_thousand() {
+fn a_draft_at_the_edge_of_acceptance_gets_the_verdict_of_exact_arithmetic() {
+    // With p ≈ q ≈ 1, all of the residual is on a token whose probability is 1e-30.
+    for (logits, p) in [([30.0, -39.0], 1.0), ([0.5, 0.5], 0.5)] {
+        let wrong = |(threshold, token): (f64, u32)| {
+            let first = |_: &_| verify_one(&logits, 1.0, threshold).generated()[0] != token;
+            (0..100).filter(first).count()
+        };
+        let cases = [(p * (1.0 - 1e-6), 0), (p * (1.0 + 1e-6), 1)];
+        assert_eq!(cases.map(wrong), [0, 0], "{logits:?}");
+    }
+}
+
+#[test]
+fn the_sampled_test_errs_only_towards_rejection_and_by_little() {
     let spread = |count: usize, width: f32| {
         (1..count).map(move |token| width * (token as f32 / count as f32 - 0.5))
     };
@@ -256,8 +272,8 @@ fn the_sampled_test_finds_p_to_a_part_in_a_thousand() {
                 .iter()
                 .map(|&logit| (f64::from(logit - draft) / temperature).exp())
                 .sum::<f64>();
-        assert!(stands(&logits, temperature, 0.999 * p), "{draft}");
-        assert!(!stands(&logits, temperature, 1.001 * p), "{draft}");
+        assert!(stands(&logits, temperature, 0.998 * p), "{draft}");
+        assert!(!stands(&logits, temperature, 1.0001 * p), "{draft}");
     }
     assert!(!stands(&[-60.0, 60.0, 0.0], 0.05, 1e-12));
 }
