@@ -4,6 +4,9 @@
 //! that a secure pass would share. A chunk of rows goes through all layers at a time, and attends
 //! to the result so far, so the result is all that grows with the prefix.
 
+#[cfg(test)]
+mod tests;
+
 use std::f32::consts::LOG2_E;
 use std::ops::Range;
 
