@@ -7,11 +7,17 @@ use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
 use super::score::Score;
-use crate::model::loader::{read_text, write_file};
+use crate::model::loader::{FileLimit, write_file};
+use crate::text::abridged;
 use crate::{Error, Result};
 
 pub const FILE: &str = "alignment.json";
 pub const VERSION: u32 = 1;
+/// Room for the curve of a run of six million steps.
+const LIMIT: FileLimit = FileLimit {
+    bytes: 8 << 20,
+    values: 1 << 18,
+};
 
 #[derive(Debug, Serialize, Deserialize)]
 pub struct AlignmentRecord {
@@ -59,12 +65,16 @@ impl AlignmentRecord {
         let path = if path.is_dir() { &inside } else { path };
         let refuse = |cause: String| {
             Error::Input(format!(
-                "{} is not a record of alignment that this release reads ({cause}); name a folder that `align` wrote",
-                path.display()
+                "{} is not a record of alignment that this release reads ({}); name a folder that `align` wrote",
+                path.display(),
+                abridged(&cause)
             ))
         };
-        let json: Value =
-            serde_json::from_str(&read_text(path)?).map_err(|cause| refuse(cause.to_string()))?;
+        let text = LIMIT.read_text(path)?;
+        LIMIT.check_json(path, text.as_bytes())?;
+        let json: Value = text
+            .parse::<Value>()
+            .map_err(|cause| refuse(cause.to_string()))?;
         if json["version"] != VERSION {
             return Err(refuse(format!("its version is {}", json["version"])));
         }

@@ -46,7 +46,7 @@ impl<'a> Checkpoint<'a> {
         }
         let is_settled = (self.stamps.iter())
             .all(|(_, (_, changed))| changed.elapsed().is_ok_and(|age| age > TIME_RESOLUTION));
-        let hash = |path: &PathBuf| hash_file(path).map_err(|cause| unreadable(path, cause));
+        let hash = |path: &PathBuf| hash_file(path).map(Key::from);
         let hashes: Vec<Key> = self.paths.par_iter().map(hash).collect::<Result<_>>()?;
         self.check_unchanged()?;
         let writer = BlobWriter::new(locked.filter(|_| is_settled), FILE);
@@ -65,12 +65,13 @@ impl<'a> Checkpoint<'a> {
     }
 }
 
-fn hash_file(path: &Path) -> io::Result<Key> {
+pub fn hash_file(path: &Path) -> Result<blake3::Hash> {
     let mut hasher = blake3::Hasher::new();
-    Ok(hasher.update_reader(File::open(path)?)?.finalize().into())
+    let hash = File::open(path).and_then(|file| Ok(hasher.update_reader(file)?.finalize()));
+    hash.map_err(|cause| unreadable(path, cause))
 }
 
-fn unreadable(path: &Path, cause: io::Error) -> Error {
+pub fn unreadable(path: &Path, cause: io::Error) -> Error {
     Error::Input(format!(
         "cannot read {} ({cause}); check the file and its permissions",
         path.display()

@@ -20,6 +20,7 @@ mod server_hint;
 mod tests;
 mod weights;
 
+pub use checkpoint::{hash_file, unreadable};
 pub use client_hint::client_hint;
 pub use counter::RowCounter;
 pub use hint_file::PublicHint;

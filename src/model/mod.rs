@@ -17,7 +17,7 @@ pub mod tests;
 pub use calibrate::observe::ActivationStats;
 pub use calibrate::scales::Scales;
 pub use family::Architecture;
-pub use loader::Model;
+pub use loader::{Fingerprint, Model};
 pub use plain::{PlainKvCache, PlainModel};
 pub use secure::{
     CacheStart, Circuit, ClientHint, Headroom, Lookahead, MAX_CACHES, MAX_LOGIT_FACTOR, ModelHalf,

@@ -278,8 +278,14 @@ fn tokens(words: &[Word]) -> Vec<u32> {
     tokens.copied().collect()
 }
 
-fn spellings(model: &ModelWrapper, tokens: &[u32]) -> Vec<String> {
-    let spelling = |&token: &u32| model.id_to_token(token).unwrap_or_default();
+/// A token that stands for a byte of a rare character, such as `<0x0A>`, merges with nothing. It is
+/// spelled as a byte that no entry has.
+fn spellings(model: &ModelWrapper, tokens: &[u32]) -> Vec<Vec<u8>> {
+    let has_bytes = matches!(model, ModelWrapper::BPE(bpe) if bpe.byte_fallback);
+    let spelling = |&token: &u32| match model.id_to_token(token).unwrap_or_default().as_bytes() {
+        [b'<', b'0', b'x', _, _, b'>'] if has_bytes => vec![0xff],
+        spelling => spelling.to_vec(),
+    };
     tokens.iter().map(spelling).collect()
 }
 

@@ -4,9 +4,11 @@ use std::fmt;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::{Arc, OnceLock};
 
+use serde::Deserialize;
 use tokenizers::{DecoderWrapper, Encoding, Token};
 
 use super::prefix::PrefixRules;
+use super::{abridged, json};
 use crate::{Error, ErrorCode, Result};
 
 /// A prompt may have this many bytes for each token of its limit. Only text that the tokenizer
@@ -14,6 +16,8 @@ use crate::{Error, ErrorCode, Result};
 const MAX_BYTES_A_TOKEN: usize = 256;
 /// A limit counts as at least this many tokens where it sets a number of bytes.
 const LEAST_LIMIT: usize = 1024;
+/// The bytes of one added token, and of all. The automaton that finds them takes far more.
+const MAX_ADDED_BYTES: [usize; 2] = [2048, 4 << 20];
 
 /// A model's tokenizer. Clones share one copy.
 #[derive(Clone)]
@@ -28,11 +32,14 @@ impl Tokenizer {
     pub const MINIMAL: &str =
         r#"{"version": "1.0", "model": {"type": "BPE", "vocab": {"a": 0, "b": 1}, "merges": []}}"#;
 
+    /// The most that a `tokenizer.json` may hold. Llama 3's has about a third of each.
+    pub const MAX_JSON_BYTES: usize = 48 << 20;
+    pub const MAX_JSON_VALUES: usize = 3 << 20;
+
     /// Parses the contents of a `tokenizer.json`, which may come from the peer.
     pub fn from_json(json: &str) -> Result<Tokenizer> {
         let parse = || {
-            // The library panics on broken syntax in some places, so rule that out first.
-            serde_json::from_str::<serde::de::IgnoredAny>(json)?;
+            check_json(json)?;
             let mut inner: tokenizers::Tokenizer = json.parse()?;
             inner.with_padding(None).with_truncation(None)?;
             let highest = inner.get_vocab(true).into_values().max();
@@ -43,6 +50,7 @@ impl Tokenizer {
             })
         };
         contain(parse).map_err(|cause| {
+            let cause = abridged(&cause.to_string());
             Error::Input(format!(
                 "the model's tokenizer is not valid ({cause}); replace its tokenizer.json"
             ))
@@ -77,7 +85,8 @@ impl Tokenizer {
                 &text[..text.floor_char_boundary(bytes)],
             );
             let fewest = contain(|| rules.fewest_tokens(&self.inner, start));
-            if fewest.map_err(|_| cannot_encode())? > limit {
+            let fewest = fewest.map_err(|_| cannot_encode())?;
+            if fewest > limit {
                 return Ok(None);
             }
             if bytes >= most_bytes {
@@ -87,7 +96,9 @@ impl Tokenizer {
                 ))
                 .with_code(ErrorCode::ContextLengthExceeded));
             }
-            bytes *= 2;
+            // A little more than it takes at this rate.
+            let needed = (bytes / (fewest + 1) + 1).saturating_mul(limit + limit / 8);
+            bytes = needed.max(bytes + bytes / 2).min(most_bytes);
         }
         Ok(Some(self.encode_with(text, adds_ends)?).filter(|tokens| tokens.len() <= limit))
     }
@@ -158,6 +169,33 @@ impl fmt::Debug for Tokenizer {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(f, "Tokenizer({} tokens)", self.len)
     }
+}
+
+/// Rules out what would take the library too much memory, and broken syntax, on which it panics in
+/// some places.
+fn check_json(json: &str) -> tokenizers::Result<()> {
+    #[derive(Deserialize)]
+    struct File {
+        #[serde(default)]
+        added_tokens: Vec<AddedToken>,
+    }
+    #[derive(Deserialize)]
+    struct AddedToken {
+        content: String,
+    }
+
+    if json.len() > Tokenizer::MAX_JSON_BYTES {
+        return Err(format!("it has over {} MiB", Tokenizer::MAX_JSON_BYTES >> 20).into());
+    }
+    json::check_size(json.as_bytes(), Tokenizer::MAX_JSON_VALUES)
+        .map_err(|excess| format!("it has {excess}"))?;
+    let File { added_tokens } = serde_json::from_str(json)?;
+    let sizes = added_tokens.iter().map(|token| token.content.len());
+    let [one, all] = MAX_ADDED_BYTES;
+    if sizes.clone().any(|size| size > one) || sizes.sum::<usize>() > all {
+        return Err(format!("its added tokens may have {one} bytes each, and {all} in all").into());
+    }
+    Ok(())
 }
 
 /// The cause is left out because it may quote the prompt.

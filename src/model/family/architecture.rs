@@ -5,6 +5,7 @@ use serde_json::Value;
 
 use super::{EndTokens, Family, Gpt2, Llama, ModelInfo, T5};
 use crate::model::graph::Graph;
+use crate::text::abridged;
 use crate::{Error, ErrorCode, Result};
 
 /// A model's shape. It is public: the server sends it to every client.
@@ -20,6 +21,7 @@ impl Architecture {
     pub fn from_config(name: &str, config: &Value) -> Result<Self> {
         let checked = Self::parse(config).and_then(|model| model.check().map(|()| model));
         checked.map_err(|cause| {
+            let cause = abridged(&cause);
             Error::Input(format!(
                 "the model {name} is not supported ({cause}); choose a plain GPT-2, Llama, Mistral or T5 model"
             )).with_code(ErrorCode::UnsupportedModel)

@@ -4,6 +4,8 @@ use std::collections::{BTreeMap, HashMap};
 
 use serde_json::{Value, json};
 
+use super::FileLimit;
+
 /// How SentencePiece spells a space.
 const SPACE: &str = "▁";
 /// SentencePiece's own limit, 512 characters. Finding a token's merges is quadratic in its length.
@@ -97,6 +99,14 @@ impl TokenKind {
 impl Bpe<'_> {
     /// The error says what is wrong, for the caller to add the file's name.
     pub fn to_json(&self) -> Result<String, String> {
+        let merges = match &self.scheme {
+            Scheme::Bytes { merges, .. } => merges.len(),
+            Scheme::SentencePiece { .. } => 0,
+        };
+        let most = FileLimit::TOKEN_LIST.values;
+        if self.tokens.len().max(merges) > most {
+            return Err(format!("it has over {most} tokens or merges"));
+        }
         let mut json = match &self.scheme {
             Scheme::Bytes {
                 pre_tokenizer,
@@ -181,14 +191,20 @@ impl Bpe<'_> {
         let scored = self.tokens.iter().zip(scores);
         let normal = scored.filter(|(token, _)| token.kind == TokenKind::Normal);
         let scores: HashMap<_, _> = normal.map(|(token, &score)| (token.text, score)).collect();
-        let mut merges = Vec::new();
+        let (mut merges, mut bytes, limit) = (Vec::new(), 0, FileLimit::TOKEN_LIST);
         for (text, &score) in &scores {
             if text.len() > MAX_PIECE_BYTES {
                 return Err(format!("it has a token of {} bytes", text.len()));
             }
             let cuts = text.char_indices().skip(1).map(|(at, _)| text.split_at(at));
             let known = cuts.filter(|(a, b)| scores.contains_key(a) && scores.contains_key(b));
+            let before = merges.len();
             merges.extend(known.map(|pair| (score, pair)));
+            bytes += (merges.len() - before) * text.len();
+            if merges.len() > limit.values || bytes > limit.bytes {
+                let (count, size) = (limit.values, limit.bytes >> 20);
+                return Err(format!("its merges exceed {count}, or {size} MiB"));
+            }
         }
         // Among equals, as in a run of spaces, it takes the leftmost pair, whose left has grown
         // most.

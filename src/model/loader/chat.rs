@@ -4,9 +4,9 @@ use std::path::PathBuf;
 
 use serde_json::Value;
 
+use super::FileLimit;
 use super::gguf::Gguf;
 use super::source::ModelSource;
-use super::{read_optional, read_text};
 use crate::text::ChatFormat;
 use crate::{Observer, Result};
 
@@ -23,8 +23,9 @@ impl ChatFormat {
         if let Err(cause) = tokenizer_config(&source) {
             tracing::warn!("serving no chat template: {cause}");
         }
-        let config: Value = read_optional(&source.on_disk(CONFIG))?;
-        let own_file = source.on_disk(TEMPLATE).map(|path| read_text(&path));
+        let config: Value = FileLimit::TOKEN_LIST.read_optional(&source.on_disk(CONFIG))?;
+        let own_file = source.on_disk(TEMPLATE);
+        let own_file = own_file.map(|path| FileLimit::CONFIG.read_text(&path));
         let token = |name| special_token(&config, name).map(String::from);
         Ok(Self {
             template: own_file.transpose()?.or_else(|| default_template(&config)),

@@ -10,7 +10,8 @@ use super::gguf::Gguf;
 use super::shard::Shard;
 use super::source::ModelSource;
 use super::vocabulary::TokenizerFiles;
-use super::{damaged, hash_file, read_json};
+use super::{FileLimit, damaged, hash_file};
+use crate::text::abridged;
 use crate::{Error, Observer, Result};
 
 const WEIGHTS: &str = "model.safetensors";
@@ -64,7 +65,7 @@ impl Checkpoint {
                 files: Files::Gguf(Box::new(gguf)),
             });
         }
-        let config: Map<_, _> = read_json(&source.config()?)?;
+        let config: Map<_, _> = FileLimit::CONFIG.read_json(&source.config()?)?;
         // Many repositories of GGUF files have a stub that gives only the model's type.
         if config.len() == 1
             && let Some(advice) = source.gguf_advice()
@@ -160,7 +161,8 @@ fn end_tokens(source: &ModelSource) -> Result<Vec<u32>> {
     let Some(path) = path else {
         return Ok(Vec::new());
     };
-    let tokens = match read_json::<Map<_, _>>(&path)?.get("eos_token_id") {
+    let config: Map<_, _> = FileLimit::CONFIG.read_json(&path)?;
+    let tokens = match config.get("eos_token_id") {
         None | Some(Value::Null) => Ok(Vec::new()),
         Some(several @ Value::Array(_)) => Vec::deserialize(several),
         Some(one) => u32::deserialize(one).map(|token| vec![token]),
@@ -193,7 +195,7 @@ fn shard_files(source: &ModelSource, index: &Path) -> Result<Vec<PathBuf>> {
         weight_map: BTreeMap<String, String>,
     }
 
-    let Index { weight_map } = read_json(index)?;
+    let Index { weight_map } = FileLimit::TENSOR_LIST.read_json(index)?;
     let files: BTreeSet<String> = weight_map.into_values().collect();
     let locate = |file: &String| {
         // An index must not lead out of the model's folder.
@@ -202,8 +204,9 @@ fn shard_files(source: &ModelSource, index: &Path) -> Result<Vec<PathBuf>> {
         }
         source.first_of(&[file])?.ok_or_else(|| {
             Error::Input(format!(
-                "the model {} lacks {file}, which its {INDEX} lists; add that file",
-                source.name()
+                "the model {} lacks {}, which its {INDEX} lists; add that file",
+                source.name(),
+                abridged(file)
             ))
         })
     };

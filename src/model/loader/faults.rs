@@ -3,21 +3,25 @@
 use std::fmt::Display;
 use std::path::Path;
 
+pub use crate::cache::unreadable;
+use crate::text::abridged;
 use crate::{Error, Result};
 
 /// A file in the hub's cache is a link to a blob, which would be linked again if it stayed.
 pub const FETCH_AGAIN: &str = "delete the model's folder and download or copy it again";
 
-pub fn unreadable(path: &Path, cause: std::io::Error) -> Error {
+pub fn damaged(path: &Path, cause: impl Display) -> Error {
     Error::Input(format!(
-        "cannot read {} ({cause}); check the file and its permissions",
-        path.display()
+        "{} is damaged ({}); {FETCH_AGAIN}",
+        path.display(),
+        abridged(&cause.to_string())
     ))
 }
 
-pub fn damaged(path: &Path, cause: impl Display) -> Error {
+/// `excess` names the limit.
+pub fn too_large(path: &Path, excess: impl Display) -> Error {
     Error::Input(format!(
-        "{} is damaged ({cause}); {FETCH_AGAIN}",
+        "{} is too large (it has {excess}, which is the limit); check that it is the right file",
         path.display()
     ))
 }
@@ -34,9 +38,10 @@ pub fn check_shape(path: &Path, name: &str, stored: &[usize], wanted: &[usize]) 
         return Ok(());
     }
     Err(Error::Input(format!(
-        "the tensor {name} in {} has the shape {stored:?} instead of {wanted:?}; \
+        "the tensor {name} in {} has the shape {} instead of {wanted:?}; \
          check that the weights belong to the model's configuration",
-        path.display()
+        path.display(),
+        abridged(&format!("{stored:?}"))
     )))
 }
 

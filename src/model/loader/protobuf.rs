@@ -1,5 +1,8 @@
 //! Parses enough of Protocol Buffers to read a SentencePiece model.
 
+/// A model has a field for each token. Each takes 32 bytes in memory, and may take two on disk.
+pub const MAX_FIELDS: usize = 1 << 20;
+
 /// A field's value. What it means is up to the message.
 #[derive(Clone, Copy)]
 pub enum Field<'a> {
@@ -9,10 +12,14 @@ pub enum Field<'a> {
     Bytes(&'a [u8]),
 }
 
-/// A message's fields with their numbers, in order; `None` if the bytes are not a message.
+/// A message's fields with their numbers, in order; `None` if the bytes are not a message, or one
+/// with too many.
 pub fn fields(mut bytes: &[u8]) -> Option<Vec<(u64, Field<'_>)>> {
     let mut fields = Vec::new();
     while !bytes.is_empty() {
+        if fields.len() == MAX_FIELDS {
+            return None;
+        }
         let tag = integer(&mut bytes)?;
         let field = match tag & 7 {
             0 => Field::Integer(integer(&mut bytes)?),

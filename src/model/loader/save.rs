@@ -1,10 +1,9 @@
-//! Writes files atomically, so that a crash or a full disk leaves no half of one, and hashes them.
+//! Writes files atomically, so that a crash or a full disk leaves no half of one.
 
 use std::fs::File;
 use std::io::{self, BufWriter, Write};
 use std::path::Path;
 
-use super::unreadable;
 use crate::cache::PartialFile;
 use crate::{Error, Result};
 
@@ -45,15 +44,6 @@ pub fn write_file(path: &Path, bytes: &[u8]) -> Result<()> {
 pub fn folder_lock(folder: &Path) -> io::Result<File> {
     std::fs::create_dir_all(folder)?;
     File::create(folder.join(".lock"))
-}
-
-pub fn hash_file(path: &Path) -> Result<blake3::Hash> {
-    let hash = || {
-        Ok(blake3::Hasher::new()
-            .update_reader(File::open(path)?)?
-            .finalize())
-    };
-    hash().map_err(|cause| unreadable(path, cause))
 }
 
 pub fn unwritable(path: &Path, cause: io::Error) -> Error {

@@ -7,8 +7,8 @@ use serde_json::Value;
 
 use super::bpe::{Bpe, Scheme, SpacePrefix, Token, TokenKind};
 use super::chat::special_token;
-use super::protobuf::{Field, fields};
-use super::{damaged, unreadable};
+use super::protobuf::{Field, MAX_FIELDS, fields};
+use super::{FileLimit, damaged};
 use crate::{Error, Result};
 
 /// The number of byte-pair encoding among SentencePiece's algorithms.
@@ -27,15 +27,18 @@ struct ModelProto<'a> {
 ///
 /// `config` is `tokenizer_config.json` or null, and `added` is `added_tokens.json`.
 pub fn to_json(path: &Path, config: &Value, added: &BTreeMap<String, u32>) -> Result<String> {
-    let bytes = std::fs::read(path).map_err(|cause| unreadable(path, cause))?;
+    let bytes = FileLimit::TOKEN_LIST.read(path)?;
     let refuse = |what: &str| {
         Error::Input(format!(
             "{} {what}; add the model's tokenizer.json, which `save_pretrained` in transformers writes",
             path.display()
         ))
     };
-    let mut model = ModelProto::parse(&bytes)
-        .ok_or_else(|| refuse("is damaged, or is not a SentencePiece model"))?;
+    let mut model = ModelProto::parse(&bytes).ok_or_else(|| {
+        refuse(&format!(
+            "is damaged, or is not a SentencePiece model of at most {MAX_FIELDS} entries"
+        ))
+    })?;
     if let Some(setting) = model.unsupported {
         return Err(refuse(&format!("uses {setting}, which is not supported")));
     }

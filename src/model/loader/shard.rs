@@ -8,13 +8,16 @@ use half::{bf16, f16};
 use safetensors::Dtype;
 use safetensors::tensor::{Metadata, TensorInfo};
 
-use super::faults::{FETCH_AGAIN, check_finite, check_shape, cut_short, damaged, unreadable};
+use super::FileLimit;
+use super::faults::{
+    FETCH_AGAIN, check_finite, check_shape, cut_short, damaged, too_large, unreadable,
+};
 use crate::{Error, Result};
 
 /// The file begins with its header's length, in this many bytes.
 const LENGTH_BYTES: u64 = 8;
 /// The format's own limit; anything longer is another kind of file.
-const MAX_HEADER_BYTES: u64 = 100_000_000;
+const FORMAT_HEADER_BYTES: u64 = 100_000_000;
 /// Values converted at once, so that a tensor is never in memory twice.
 const CHUNK_VALUES: usize = 1 << 16;
 
@@ -43,17 +46,21 @@ impl Shard {
         let mut start = [0; LENGTH_BYTES as usize];
         file.read_exact(&mut start).map_err(io_error)?;
         let header_bytes = u64::from_le_bytes(start);
-        if header_bytes > MAX_HEADER_BYTES || start.starts_with(b"GGUF") {
+        if header_bytes > FORMAT_HEADER_BYTES || start.starts_with(b"GGUF") {
             return Err(other_format(&path, &start));
         }
 
         let data_start = LENGTH_BYTES + header_bytes;
         expect(data_start)?;
+        let limit = FileLimit::TENSOR_LIST;
+        if header_bytes > limit.bytes as u64 {
+            let excess = format!("a header of over {} MiB", limit.bytes >> 20);
+            return Err(too_large(&path, excess));
+        }
         let mut header = vec![0; header_bytes as usize];
         file.read_exact(&mut header).map_err(io_error)?;
         // Parsing also checks that the tensors' shapes fit their offsets, which leave no gap.
-        let header: Metadata =
-            serde_json::from_slice(&header).map_err(|cause| damaged(&path, cause))?;
+        let header: Metadata = limit.parse(&path, &header)?;
 
         let end = data_start.saturating_add(header.data_len() as u64);
         expect(end)?;

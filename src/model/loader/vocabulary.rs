@@ -7,8 +7,9 @@ use serde_json::{Value, json};
 
 use super::bpe::added_token;
 use super::chat::tokenizer_config;
+use super::faults::too_large;
 use super::source::ModelSource;
-use super::{damaged, read_json, read_optional, read_text, sentencepiece};
+use super::{FileLimit, damaged, sentencepiece};
 use crate::Result;
 
 const WHOLE: &str = "tokenizer.json";
@@ -62,32 +63,42 @@ impl TokenizerFiles {
 
     /// The tokenizer in the format of `tokenizer.json`.
     pub fn to_json(&self) -> Result<String> {
+        let limit = FileLimit::TOKEN_LIST;
         match self {
             Self::Whole(path) => {
                 // Here, unlike in the tokenizer's parser, an error can name the file.
-                read_json::<serde::de::IgnoredAny>(path)?;
-                read_text(path)
+                let json = FileLimit::TOKENIZER.read_text(path)?;
+                FileLimit::TOKENIZER.parse::<serde::de::IgnoredAny>(path, json.as_bytes())?;
+                Ok(json)
             }
             Self::Parts {
                 vocabulary,
                 merges,
                 added,
             } => {
-                let added = read_optional(added)?;
-                let (vocabulary, merges) = (read_json(vocabulary)?, read_merges(merges)?);
+                let added = limit.read_optional(added)?;
+                let (vocabulary, merges) = (limit.read_json(vocabulary)?, read_merges(merges)?);
                 Ok(byte_level_bpe(&vocabulary, &merges, added).to_string())
             }
             Self::SentencePiece {
                 model,
                 config,
                 added,
-            } => sentencepiece::to_json(model, &read_optional(config)?, &read_optional(added)?),
+            } => sentencepiece::to_json(
+                model,
+                &limit.read_optional(config)?,
+                &limit.read_optional(added)?,
+            ),
         }
     }
 }
 
 fn read_merges(path: &Path) -> Result<Vec<(String, String)>> {
-    let text = read_text(path)?;
+    let limit = FileLimit::TOKEN_LIST;
+    let text = limit.read_text(path)?;
+    if text.lines().count() > limit.values {
+        return Err(too_large(path, format!("over {} lines", limit.values)));
+    }
     let lines = text.lines().zip(1..);
     lines
         .filter(|(line, _)| !line.is_empty() && !line.starts_with("#version"))

@@ -2,6 +2,8 @@
 
 use std::sync::Arc;
 
+use serde::{Deserialize, Serialize};
+
 use super::Circuit;
 use super::encode::{Encoding, encode, matrices};
 use super::hint::make_hint;
@@ -10,14 +12,16 @@ use crate::cache::{Cache, CachedModel, PublicHint, RowCounter, ServerHint};
 use crate::crypto::hint::{HINT_ROWS, ServerMatrix};
 use crate::device::{Device, Storage};
 use crate::model::calibrate::Gains;
-use crate::model::{Model, Scales};
+use crate::model::loader::ModelDigest;
+use crate::model::{Fingerprint, Model, Scales};
 use crate::mpc::Weights;
 use crate::net::PROTOCOL_VERSION;
+use crate::text::ChatFormat;
 use crate::{Error, Observer, Progress, Result};
 
 /// Raise this with every change to calibration, to the encoding or to the hint's secret, so that
 /// cached models are made again.
-const ENCODING_VERSION: u32 = 1;
+const ENCODING_VERSION: u32 = 2;
 
 /// The server's model. All connections share it.
 pub struct PrivateModel {
@@ -31,6 +35,14 @@ pub struct PrivateModel {
     /// Each as the device multiplies by it, as it is mapped, and its bias.
     matrices: Vec<(ServerMatrix, Quantised, Storage)>,
     rows: RowCounter,
+    digest: ModelDigest,
+}
+
+/// What the cache keeps beside the blobs.
+#[derive(Serialize, Deserialize)]
+struct Stored {
+    encoding: Encoding,
+    digest: ModelDigest,
 }
 
 /// The one-time download.
@@ -53,8 +65,8 @@ impl PrivateModel {
         observer: &Observer,
     ) -> Result<Self> {
         let encoded = open_encoded(cache, model, observer)?;
-        let circuit = Circuit::new(model.architecture.clone(), &encoded.encoding.scales)
-            .map_err(Error::System)?;
+        let scales = &encoded.encoding.encoding.scales;
+        let circuit = Circuit::new(model.architecture.clone(), scales).map_err(Error::System)?;
         let weights = matrices(&circuit, &encoded.blobs)?;
         let hint = ServerHint::open(cache, &encoded, circuit.hint_bytes(), HINT_ROWS, |put| {
             let (mut done, total) = (0, weights.len());
@@ -65,11 +77,12 @@ impl PrivateModel {
                 put(public, secret)
             })
         })?;
+        let Stored { encoding, digest } = encoded.unlock();
         let Encoding {
             scales,
             gains,
             tables,
-        } = encoded.unlock();
+        } = encoding;
         let matrices = circuit.linears.iter().zip(weights).zip(hint.secrets);
         let matrices = matrices.map(|((linear, (weights, bias)), secret)| {
             Ok((
@@ -90,7 +103,13 @@ impl PrivateModel {
             device,
             gains,
             tables,
+            digest,
         })
+    }
+
+    /// The fingerprint of this model, if it is served with this chat format.
+    pub fn fingerprint(&self, chat: &ChatFormat) -> Fingerprint {
+        self.digest.fingerprint(chat)
     }
 
     /// Counts rows against the hint's limit, before they run.
@@ -116,11 +135,7 @@ impl PrivateModel {
     }
 }
 
-fn open_encoded(
-    cache: &Cache,
-    model: &Model,
-    observer: &Observer,
-) -> Result<CachedModel<Encoding>> {
+fn open_encoded(cache: &Cache, model: &Model, observer: &Observer) -> Result<CachedModel<Stored>> {
     let (files, config) = model.checkpoint();
     // The protocol decides the hint's layout, and the tokenizer what calibration reads.
     let recipe = (
@@ -138,6 +153,9 @@ fn open_encoded(
     let weights = tensors.map(|(_, shape)| shape.iter().product::<usize>());
     let bytes = weights.sum::<usize>() * size_of::<i16>();
     CachedModel::open(cache, (&model.name, &files), &recipe, bytes, |put| {
-        encode(model, observer, put)
+        Ok(Stored {
+            encoding: encode(model, observer, put)?,
+            digest: ModelDigest::of(model, observer)?,
+        })
     })
 }

@@ -16,6 +16,8 @@ const MAX_HEADER_BYTES: u64 = 100_000_000;
 /// Keys, tensors and items of lists, which are larger in memory than on disk. Llama 3 has an
 /// eighth.
 const MAX_ITEMS: u64 = 1 << 22;
+/// Keys, and tensors, each of which takes more than an item of a list.
+const MAX_ENTRIES: u64 = 1 << 16;
 /// The format's own limit.
 const MAX_DIMENSIONS: u32 = 4;
 const DEFAULT_ALIGNMENT: u32 = 32;
@@ -43,7 +45,7 @@ impl GgufHeader {
     pub fn read(path: &Path) -> Result<GgufHeader> {
         let mut reader = Reader::open(path)?;
         reader.check_format()?;
-        let (tensors, keys) = (reader.count()?, reader.count()?);
+        let (tensors, keys) = (reader.entries()?, reader.entries()?);
         let mut values = Map::new();
         for _ in 0..keys {
             let (key, type_id) = (reader.name()?, reader.u32()?);
@@ -186,7 +188,20 @@ impl Reader {
         self.expect(count)?;
         self.items += count;
         if self.items > MAX_ITEMS {
-            return Err(damaged(&self.path, "its header lists too many items"));
+            return Err(damaged(
+                &self.path,
+                format!("its header lists too many items, over {MAX_ITEMS}"),
+            ));
+        }
+        Ok(count)
+    }
+
+    /// The number of keys, or of tensors.
+    fn entries(&mut self) -> Result<u64> {
+        let count = self.count()?;
+        if count > MAX_ENTRIES {
+            let cause = format!("it has too many keys or tensors, over {MAX_ENTRIES}");
+            return Err(damaged(&self.path, cause));
         }
         Ok(count)
     }
@@ -213,7 +228,10 @@ impl Reader {
 
     fn expect(&self, bytes: u64) -> Result<()> {
         match self.position.saturating_add(bytes) {
-            end if end > MAX_HEADER_BYTES => Err(damaged(&self.path, "its header is too long")),
+            end if end > MAX_HEADER_BYTES => Err(damaged(
+                &self.path,
+                format!("its header is too long, over {MAX_HEADER_BYTES} bytes"),
+            )),
             end if end > self.file_bytes => Err(cut_short(&self.path, self.file_bytes, end)),
             _ => Ok(()),
         }

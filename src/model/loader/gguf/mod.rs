@@ -12,6 +12,8 @@ use std::path::PathBuf;
 
 use serde_json::Value;
 
+use super::FileLimit;
+use super::faults::too_large;
 use super::gguf_names::all_parts;
 use super::source::ModelSource;
 use crate::text::ChatFormat;
@@ -79,7 +81,14 @@ impl Gguf {
 
     /// The chat format of the model whose first file is `first`.
     pub fn chat_format(source: &ModelSource, first: &str) -> Result<ChatFormat> {
-        Vocabulary::read(&read_part(source, first)?.metadata)?.chat_format()
+        let metadata = read_part(source, first)?.metadata;
+        let format = Vocabulary::read(&metadata)?.chat_format()?;
+        let most = FileLimit::CONFIG.bytes;
+        if format.template.as_ref().map_or(0, String::len) > most {
+            let excess = format!("a chat template of over {} MiB", most >> 20);
+            return Err(too_large(metadata.path(), excess));
+        }
+        Ok(format)
     }
 
     /// What `config.json` would hold.

@@ -1,8 +1,11 @@
 //! Tests on files made here, on a mock hub, and on the real GPT-2 and T5.
 
 mod checkpoint;
+mod fingerprint;
 mod gguf;
 mod hub;
+mod limits;
+mod prefix;
 mod sentencepiece;
 mod text;
 
