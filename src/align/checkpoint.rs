@@ -49,9 +49,14 @@ impl TrainingState {
         };
         state.keep_as_best()?;
         if path.exists() {
-            let (history, floats) = stored::read::<History>(path)?;
+            let size: usize = state.best.values().map(|one| one.elem_count()).sum();
+            // Another run may have trained a larger drafter.
+            let most_floats = |history: &History| match history.run == state.history.run {
+                true => 4 * size,
+                false => usize::MAX,
+            };
+            let (history, floats) = stored::read(path, most_floats)?;
             if history.run == state.history.run {
-                let size: usize = state.best.values().map(|one| one.elem_count()).sum();
                 if floats.len() != 4 * size || history.best >= history.measurements.len() {
                     return Err(stored::damaged(path));
                 }

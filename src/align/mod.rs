@@ -13,6 +13,7 @@ mod output_dir;
 mod plan;
 mod record;
 mod score;
+mod staging;
 mod stored;
 mod student;
 mod teacher;
@@ -38,22 +39,28 @@ use plan::QueryPlan;
 use record::{Change, Split};
 use teacher::Teacher;
 use train::Training;
-use work_dir::WorkDir;
+use work_dir::{WorkDir, checkpoint_path};
 
 /// Collects the private model's answers, trains the drafter on them, and writes the best drafter
 /// that it finds. Run again after an interruption, it goes on where it was.
 pub fn align(options: &AlignOptions, observer: &Observer) -> Result<Alignment> {
     options.validate()?;
     let output_dir = OutputDir::new(&options.out, options.overwrite)?;
+    let work = options.work.clone();
+    let work = work.unwrap_or_else(|| output_dir.beside(".work"));
+    let checkpoint = checkpoint_path(&work);
+    // A run that was killed at its very end has written its drafter, and kept its checkpoint.
+    let check_output_dir = || output_dir.check(checkpoint.exists());
+    check_output_dir()?;
     let mut teacher = Teacher::open(options, observer)?;
     let drafter = teacher.drafter(options.public_model.as_deref(), observer)?;
     let context = teacher.context.min(drafter.architecture.context());
     let plan = QueryPlan::new(options, &teacher.tokenizer, context)?;
     let given = PlainModel::load(&drafter, observer)?;
 
-    let work = options.work.clone();
-    let work = work.unwrap_or_else(|| output_dir.beside(".work"));
     output_dir.prepare(&work)?;
+    // A drafter that a killed run was replacing may be back.
+    check_output_dir()?;
     let (work_dir, teacher_info) = (WorkDir::open(&work)?, teacher.info());
     let cache = work_dir.answer_cache(teacher.identity.clone(), teacher_info.vocabulary);
     let collection = collect::collect(&plan, &mut teacher, &cache, observer)?;
@@ -69,7 +76,7 @@ pub fn align(options: &AlignOptions, observer: &Observer) -> Result<Alignment> {
         teacher_info,
         held_out: held_out.iter().map(answered).collect::<Result<_>>()?,
         queries,
-        checkpoint: &work_dir.checkpoint(),
+        checkpoint: &checkpoint,
         observer,
     };
     let state = training.run(&given, &teacher::identity(&drafter)?)?;
@@ -82,7 +89,7 @@ pub fn align(options: &AlignOptions, observer: &Observer) -> Result<Alignment> {
         })?;
     }
     // A checkpoint that stays only takes disk space.
-    let _ = std::fs::remove_file(work_dir.checkpoint());
+    let _ = std::fs::remove_file(&checkpoint);
     Ok(Alignment {
         record,
         folder: has_improved.then(|| options.out.clone()),

@@ -5,7 +5,8 @@ use std::io::ErrorKind;
 use std::path::{Path, PathBuf};
 
 use super::record::FILE as RECORD;
-use crate::model::loader::{SAVED_FILES, unwritable};
+use super::staging::Staging;
+use crate::model::loader::{SAVED_FILES, hash_file, unwritable};
 use crate::{Error, Result};
 
 pub struct OutputDir {
@@ -14,7 +15,6 @@ pub struct OutputDir {
 }
 
 impl OutputDir {
-    /// Checks the folder now, since a bad one should not cost a run to find out.
     pub fn new(path: &Path, overwrite: bool) -> Result<Self> {
         // A link stays, and the folder that it leads to is replaced.
         let mut path: PathBuf = path.components().collect();
@@ -24,9 +24,7 @@ impl OutputDir {
                 Error::Input(format!("`out` leads nowhere ({cause}); name a new folder"))
             })?;
         }
-        let output_dir = Self { path, overwrite };
-        output_dir.check()?;
-        Ok(output_dir)
+        Ok(Self { path, overwrite })
     }
 
     /// A path next to the folder, with `ending` added to its name.
@@ -47,7 +45,7 @@ impl OutputDir {
                 "`work` is inside `out`, where answers would be handed out with the drafter; choose another".into(),
             ));
         }
-        self.staging().map(drop).map_err(|cause| {
+        Staging::create(&self.path).map(drop).map_err(|cause| {
             Error::Input(format!(
                 "cannot write {} ({cause}); choose another `out`",
                 self.path.display()
@@ -58,31 +56,20 @@ impl OutputDir {
     /// Has `write` fill a new folder, which then takes this one's place.
     pub fn publish(&self, write: impl FnOnce(&Path) -> Result<()>) -> Result<()> {
         let failed = |cause| unwritable(&self.path, cause);
-        let staging = self.staging().map_err(failed)?;
-        let [new, old] = ["new", "old"].map(|name| staging.path().join(name));
-        fs::create_dir(&new).map_err(failed)?;
-        write(&new)?;
+        let staging = Staging::create(&self.path).map_err(failed)?;
+        write(&staging.new_folder())?;
+        let is_same = |file: &&str| {
+            let hash = |folder: &Path| hash_file(&folder.join(file)).ok();
+            hash(&self.path).is_some_and(|old| Some(old) == hash(&staging.new_folder()))
+        };
         // Something may have come since the run began.
-        self.check()?;
-        if self.path.exists() {
-            fs::rename(&self.path, &old).map_err(failed)?;
-        }
-        fs::rename(&new, &self.path).map_err(|cause| {
-            // Or the old drafter would go with the staging folder.
-            let _ = fs::rename(&old, &self.path);
-            failed(cause)
-        })
+        self.check(!self.overwrite && SAVED_FILES.iter().all(is_same))?;
+        staging.replace_target().map_err(failed)
     }
 
-    fn staging(&self) -> std::io::Result<tempfile::TempDir> {
-        let path = std::path::absolute(&self.path)?;
-        let parent = path.parent().unwrap_or(&path);
-        fs::create_dir_all(parent)?;
-        tempfile::TempDir::with_prefix_in(".align-", parent)
-    }
-
-    /// Only an empty folder is ever replaced, or on request one with nothing but a run's files.
-    fn check(&self) -> Result<()> {
+    /// Only an empty folder is ever replaced, or one with nothing but a run's files: on request, or
+    /// by the same drafter. A bad folder should not cost a run to find out.
+    pub fn check(&self, may_be_the_same: bool) -> Result<()> {
         let refuse = |why: &str| Err(Error::Input(format!("{} {why}", self.path.display())));
         let names: Vec<_> = match fs::read_dir(&self.path) {
             Ok(entries) => entries.flatten().map(|entry| entry.file_name()).collect(),
@@ -97,7 +84,7 @@ impl OutputDir {
             && names
                 .iter()
                 .all(|name| name == RECORD || SAVED_FILES.iter().any(|ours| name == ours));
-        match (names.is_empty(), is_ours, self.overwrite) {
+        match (names.is_empty(), is_ours, self.overwrite || may_be_the_same) {
             (true, ..) | (_, true, true) => Ok(()),
             (_, true, false) => {
                 refuse("already holds an aligned drafter; choose another `out`, or add `overwrite`")

@@ -113,15 +113,16 @@ impl<'a> QueryPlan<'a> {
 impl QueryParams {
     pub fn encode(&self, name: &str, text: &str, tokenizer: &Tokenizer) -> Result<Vec<u32>> {
         let most = Query::MAX_PROMPT.min(self.context - 1);
-        let flaw = match tokenizer.encode(text) {
-            Ok(tokens) if tokens.is_empty() => {
+        // A prompt that nearly fits is counted, so that its author knows how much to cut.
+        let flaw = match tokenizer.encode_at_most(text, true, 2 * most) {
+            Ok(Some(tokens)) if tokens.is_empty() => {
                 "the prompt is empty once tokenized; remove it".into()
             }
-            Ok(tokens) if tokens.len() > most => format!(
+            Ok(Some(tokens)) if tokens.len() <= most => return Ok(tokens),
+            Ok(tokens) => format!(
                 "the prompt has {} tokens, and there is room for {most}; shorten or remove it",
-                tokens.len()
+                tokens.map_or(format!("over {}", 2 * most), |all| all.len().to_string())
             ),
-            Ok(tokens) => return Ok(tokens),
             Err(cause) => cause.to_string(),
         };
         Err(Error::Input(format!("{name}: {flaw}")))

@@ -226,12 +226,14 @@ fn a_stored_file_that_was_changed_or_is_newer_is_refused() {
     let mut writer = stored::Writer::create(&path, &[3]).unwrap();
     writer.floats(&[1.5, -2.0]).unwrap();
     writer.finish().unwrap();
-    assert_eq!(stored::read(&path).unwrap(), ([3], vec![1.5, -2.0]));
+    assert_eq!(stored::read(&path, |_| 2).unwrap(), ([3], vec![1.5, -2.0]));
 
     let whole = std::fs::read(&path).unwrap();
     let refusal = |bytes: &[u8]| {
         std::fs::write(&path, bytes).unwrap();
-        stored::read::<[u8; 1]>(&path).unwrap_err().to_string()
+        stored::read::<[u8; 1]>(&path, |_| 2)
+            .unwrap_err()
+            .to_string()
     };
     for at in 0..whole.len() {
         assert!(refusal(&whole[..at]).contains("is damaged"));

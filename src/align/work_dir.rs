@@ -9,6 +9,9 @@ use crate::model::loader::folder_lock;
 use crate::model::plain::{Query, QueryOutput};
 use crate::{Error, Result};
 
+/// No supported model has wider hidden states.
+const MAX_HIDDEN_SIZE: usize = 1 << 14;
+
 /// A work folder, which no other run can use meanwhile.
 pub struct WorkDir {
     folder: PathBuf,
@@ -51,10 +54,11 @@ impl WorkDir {
             vocabulary,
         }
     }
+}
 
-    pub fn checkpoint(&self) -> PathBuf {
-        self.folder.join("checkpoint")
-    }
+/// Where a work folder has its checkpoint, from a run's first evaluation until it has ended.
+pub fn checkpoint_path(work: &Path) -> PathBuf {
+    work.join("checkpoint")
 }
 
 impl AnswerCache {
@@ -75,7 +79,7 @@ impl AnswerCache {
 
     pub fn get(&self, query: &Query) -> Result<QueryOutput> {
         let path = self.path(query);
-        let (answers, hidden_states) = stored::read(&path)?;
+        let (answers, hidden_states) = stored::read(&path, |_| query.cost() * MAX_HIDDEN_SIZE)?;
         if !query.admits(&answers, self.vocabulary) {
             return Err(stored::damaged(&path));
         }

@@ -9,6 +9,7 @@ fn bad_input_is_refused_before_any_answer_is_collected() {
     let fixture = Fixture::new();
     fixture.write_prompts("few.jsonl", &[prompts(0..15), prompts(0..15)].concat());
     fixture.write_prompts("long.jsonl", &["abc".into(), "a".repeat(64)]);
+    fixture.write_prompts("huge.jsonl", &["abc".repeat(300_000)]);
     fixture.write_prompts("empty.jsonl", &[String::new()]);
     std::fs::write(fixture.path("bad.jsonl"), "{\"prompt\": \"a\"}\nabc\n").unwrap();
     let stranger = Tiny {
@@ -19,6 +20,10 @@ fn bad_input_is_refused_before_any_answer_is_collected() {
     for (flags, words) in [
         ("--prompts few.jsonl", "too few different prompts (15)"),
         ("--prompts long.jsonl", "line 2: the prompt has 64 tokens"),
+        (
+            "--prompts huge.jsonl",
+            "line 1: the prompt has over 126 tokens",
+        ),
         ("--prompts empty.jsonl", "line 1: the prompt is empty"),
         ("--prompts bad.jsonl", "bad.jsonl, line 2"),
         (
@@ -67,9 +72,15 @@ fn a_damaged_answer_is_named_and_then_asked_again() {
     stdout(fixture.align("--out first --work out.work"));
     let mut answers = std::fs::read_dir(fixture.path("out.work/answers")).unwrap();
     let answer = answers.next().unwrap().unwrap();
-    std::fs::write(answer.path(), "").unwrap();
     let name = answer.file_name().into_string().unwrap();
-    fixture.assert_fails("", 2, &format!("{name} is damaged"));
+    let file = std::fs::File::options()
+        .write(true)
+        .open(answer.path())
+        .unwrap();
+    for bytes in [1 << 36, 0, 1 << 36] {
+        file.set_len(bytes).unwrap();
+        fixture.assert_fails("", 2, &format!("{name} is damaged"));
+    }
     std::fs::remove_file(answer.path()).unwrap();
     let printed = stdout(fixture.align(""));
     assert!(printed.contains("(16 new)"), "{printed}");

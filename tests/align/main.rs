@@ -7,5 +7,6 @@ mod common;
 
 mod failures;
 mod fixture;
+mod killed;
 mod owner;
 mod server;
