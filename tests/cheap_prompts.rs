@@ -57,7 +57,7 @@ fn bytes(line: &Value) -> f64 {
 
 #[test]
 fn a_public_prefix_goes_before_each_prompt_and_is_counted() {
-    let (tiny, questions) = (Tiny::default(), ["wv", "kl"].map(String::from));
+    let (tiny, questions) = (Tiny::default(), ["wvu", "kl"].map(String::from));
     let (model, (_prompts, prompts)) = (tiny.save(), prompts_file(&questions));
     let output = local(
         &model,

@@ -350,7 +350,11 @@ fn a_taken_port_a_missing_server_and_another_version_are_named() {
         stream.write_all(b"POST\x63\0\0\0").unwrap();
         let _ = stream.read_to_end(&mut Vec::new());
     });
-    assert_fails(&client(), 1, &["version 99", "version 3", "same release"]);
+    assert_fails(
+        &client(),
+        1,
+        &["version 99", "client speaks version", "same release"],
+    );
     future_server.join().unwrap();
     assert_fails(&client(), 1, &["cannot reach", &address]);
 }

@@ -135,7 +135,9 @@ impl Worker {
         // Each return costs the server a pool, so a gateway that nobody uses stays away. One that
         // is unready keeps trying, as it may get no request until it is ready.
         let is_down = gateway.outage.cause().is_some();
-        let is_wanted = is_down || self.last_request.elapsed() < gateway.options.warm_time;
+        let is_recent = self.last_request.elapsed() < gateway.options.warm_time;
+        // One that gave way stays away too, or two idle gateways would displace each other in turn.
+        let is_wanted = is_down || (is_recent && loss.code() != ErrorCode::Displaced);
         // In a slow outage no request gets as far as the worker, and a try is its own pause.
         let is_due = gateway.outage.is_slow() || self.last_try.elapsed() >= self.pause;
         if is_wanted && is_due && !*gateway.is_draining.borrow() {

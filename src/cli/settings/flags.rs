@@ -7,8 +7,9 @@ use clap::Args;
 use config::ValueKind;
 use post_runtime::{Error, Result};
 
+use super::all::SETTINGS;
 use super::role::Role;
-use super::table::{GENERATING, SETTINGS};
+use super::table::GENERATING;
 use crate::cli::input::is_stdin;
 
 #[derive(Args)]

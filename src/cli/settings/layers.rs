@@ -6,9 +6,9 @@ use std::path::Path;
 use config::{FileFormat, Format, Map, Value, ValueKind};
 use post_runtime::{Error, Result};
 
+use super::all::SETTINGS;
 use super::entry::Setting;
 use super::flags::Flags;
-use super::table::SETTINGS;
 use super::values::{Layer, RawValue};
 use crate::cli::input::TextFile;
 

@@ -2,6 +2,7 @@
 //!
 //! To add one, add its entry to `table.rs`.
 
+mod all;
 mod entry;
 mod flags;
 mod layers;
@@ -21,10 +22,11 @@ use post_runtime::{
 };
 use tracing::level_filters::LevelFilter;
 
+pub use all::SETTINGS;
 pub use entry::Setting;
 pub use flags::Flags;
 pub use role::Role;
-pub use table::{GATEWAY_METRICS, SERVER_METRICS, SETTINGS};
+pub use table::{GATEWAY_METRICS, SERVER_METRICS};
 
 use super::locate;
 use layers::RawValues;

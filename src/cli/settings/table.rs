@@ -12,9 +12,8 @@
 
 use post_runtime::{Disclosure, Error, Network, Proxy, Result};
 
-use super::entry::{Setting, joined, settings};
+use super::entry::{Setting, settings};
 use super::role::Role::{self, Client, Gateway, Local, Server};
-use super::service_table::SERVICE;
 use super::values::Word;
 
 /// The roles that take prompts from the command line.
@@ -28,15 +27,7 @@ pub const SERVER: &[Role] = &[Server];
 const GATEWAY: &[Role] = &[Gateway];
 const ALL: &[Role] = &[Server, Client, Local, Gateway];
 
-/// In the order of `--help`, under its headings.
-pub const SETTINGS: &[Setting] =
-    &joined::<{ GENERAL.len() + SERVICE.len() + AT_A_GATEWAY.len() }>(&[
-        GENERAL,
-        SERVICE,
-        AT_A_GATEWAY,
-    ]);
-
-const GENERAL: &[Setting] = settings! {
+pub const GENERAL: &[Setting] = settings! {
     "Roles and models" {
         /// server, client, gateway, or local for both parties
         /// A server holds the private model, and a client holds the prompt. A gateway is a client
@@ -140,7 +131,7 @@ const GENERAL: &[Setting] = settings! {
     }
 };
 
-const AT_A_GATEWAY: &[Setting] = settings! {
+pub const AT_A_GATEWAY: &[Setting] = settings! {
     "Gateway" {
         /// Where a gateway listens
         "gateway.listen", "listen" "ADDR", LISTENING
