@@ -86,11 +86,13 @@ impl Admitted {
     fn check(&self, shape: RequestShape) -> Result<()> {
         let (server, handle) = (&self.server, &self.handle);
         let limits = &server.options.limits;
-        let context = usable_context(&server.model.circuit.architecture);
+        let architecture = &server.model.circuit.architecture;
+        let context = usable_context(architecture);
         if shape.public_slots > server.max_public_tokens() {
             return Err(handle.refuse(Reason::Prefix.at(server.max_public_tokens())));
         }
-        if !shape.is_valid(context, self.level) {
+        let suits_model = (shape.encoder_rows > 0) == architecture.has_encoder();
+        if !suits_model || !shape.is_valid(context, self.level) {
             return Err(Error::Protocol("a request of an impossible shape".into()));
         }
         if !shape.is_valid(context.min(limits.context), self.level) {
