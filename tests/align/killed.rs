@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use post_runtime::{Observer, Progress, align};
 
-use crate::common::process::{assert_fails, stdout};
+use crate::common::process::stdout;
 use crate::fixture::Fixture;
 
 /// A whole run, with the checkpoint put back that it removes last of all.
@@ -29,6 +29,14 @@ fn assert_finishes(fixture: &Fixture, flags: &str, weights: &[u8]) {
     assert!(!fixture.has("out.work/checkpoint") && !fixture.has(".align-out"));
 }
 
+/// The error may come after lines of progress.
+fn assert_refused(fixture: &Fixture, flags: &str, words: &str) {
+    let output = fixture.align(flags);
+    let stderr = String::from_utf8_lossy(&output.stderr);
+    assert!(stderr.contains(words), "{stderr}");
+    assert_eq!(output.status.code(), Some(2));
+}
+
 #[test]
 fn a_run_that_had_written_its_drafter_finishes() {
     let fixture = killed_at_the_end();
@@ -40,7 +48,7 @@ fn a_run_that_had_written_its_drafter_finishes() {
 fn a_checkpoint_lets_no_other_drafter_replace_that_one() {
     let fixture = killed_at_the_end();
     let weights = fixture.read("out/model.safetensors");
-    assert_fails(&fixture.align("--top-k-only"), 2, &["--overwrite"]);
+    assert_refused(&fixture, "--top-k-only", "add --overwrite");
     assert!(fixture.read("out/model.safetensors") == weights);
 }
 
@@ -61,7 +69,7 @@ fn a_drafter_that_was_being_replaced_comes_back() {
     let weights = fixture.read("out/model.safetensors");
     fs::create_dir_all(fixture.path(".align-out/new")).unwrap();
     fs::rename(fixture.path("out"), fixture.path(".align-out/old")).unwrap();
-    assert_fails(&fixture.align("--overwrite --learning-rate 1e30"), 2, &[]);
+    assert_refused(&fixture, "--overwrite --learning-rate 1e30", "diverged");
     assert!(fixture.read("out/model.safetensors") == weights);
     assert_finishes(&fixture, "--overwrite", &weights);
 }
