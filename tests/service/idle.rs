@@ -1,11 +1,15 @@
 //! Idle connections give way to clients that wait.
 
+use std::io::{BufRead, BufReader};
+use std::process::Child;
 use std::thread;
+use std::time::Duration;
 
 use crate::clients::{connect, entry};
+use crate::common::process::command;
 use crate::common::{generate, request};
 use crate::relay::{Fault, Relay, UP};
-use crate::service::{Files, PROMPT, Service, ask, mid_text};
+use crate::service::{Files, PROMPT, Service, ask, exchange, mid_text};
 
 #[test]
 fn an_idle_client_gives_way_and_is_served_on_its_next_request() {
@@ -61,4 +65,57 @@ fn a_client_at_its_own_limit_displaces_only_its_own_connection() {
     let _newer = connect(&service, "one").unwrap();
     service.await_refusals("displaced", 1);
     generate(&mut idle[0], &request(PROMPT, 1));
+}
+
+/// It is killed when this is dropped.
+struct Gateway(Child, String);
+
+impl Gateway {
+    fn start(service: &Service) -> Self {
+        let flags = format!(
+            "--role gateway --connect {} --listen 127.0.0.1:0 --metrics-listen off --link-timeout 900 --draft-length 0",
+            service.address
+        );
+        let mut child = command(&flags.split(' ').collect::<Vec<_>>())
+            .spawn()
+            .unwrap();
+        let mut lines = BufReader::new(child.stderr.take().unwrap())
+            .lines()
+            .map_while(Result::ok);
+        let address = lines.find_map(|line| line.strip_prefix("listening on ").map(String::from));
+        thread::spawn(move || lines.for_each(drop));
+        Self(child, address.unwrap())
+    }
+
+    fn complete(&self) -> String {
+        let body =
+            format!(r#"{{"model":"any","prompt":"{PROMPT}","max_tokens":3,"temperature":0}}"#);
+        let request = format!(
+            "POST /v1/completions HTTP/1.1\r\nHost: localhost\r\nConnection: close\r\nContent-Type: application/json\r\nContent-Length: {}\r\n\r\n{body}",
+            body.len()
+        );
+        exchange(&self.1, request.as_bytes())
+    }
+}
+
+impl Drop for Gateway {
+    fn drop(&mut self) {
+        let _ = self.0.kill();
+        let _ = self.0.wait();
+    }
+}
+
+#[test]
+fn two_gateways_share_one_permit_and_change_places_only_for_requests() {
+    let service = Service::start("--max-connections 1 --idle-grace 1");
+    let gateways = [(); 2].map(|()| Gateway::start(&service));
+    let expected = format!("\"text\":\"{}\"", service.expected(PROMPT, 3));
+    for gateway in &gateways {
+        let reply = gateway.complete();
+        assert!(reply.contains(&expected), "{reply}");
+    }
+    // A gateway that came back by itself would have done so within this.
+    thread::sleep(Duration::from_secs(4));
+    assert_eq!(service.metric("admissions_total"), 4.0);
+    assert_eq!(service.metric("connections{"), 1.0);
 }
