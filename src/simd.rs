@@ -31,3 +31,14 @@ pub fn for_each<I: Iterator>(items: I, body: impl FnMut(I::Item)) {
         }
     }
 }
+
+/// The inner product in Z/2^64.
+pub fn dot(left: &[u64], right: &[u64]) -> u64 {
+    vectorised! {
+        let mut sum = 0u64;
+        for (left, right) in left.iter().zip(right) {
+            sum = sum.wrapping_add(left.wrapping_mul(*right));
+        }
+        sum
+    }
+}

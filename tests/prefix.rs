@@ -55,7 +55,10 @@ fn traced(model: &Saved, drafter: &Saved, requests: &[Request]) -> (Vec<Completi
         options.pad_steps = 4;
     });
     let completions = requests.iter().map(|one| generate(&mut client, one));
-    (completions.collect(), std::fs::read_to_string(file.path()).unwrap())
+    (
+        completions.collect(),
+        std::fs::read_to_string(file.path()).unwrap(),
+    )
 }
 
 #[test]
@@ -77,7 +80,10 @@ fn either_kind_of_prefix_keeps_the_distributions_of_transformers() {
         for (completion, cached) in [(public, 0), (reused, 8)] {
             let mut fidelity = Fidelity::default();
             assert_eq!(completion.tokens, variant.tokens, "{}", variant.name);
-            assert_eq!((completion.public_tokens, completion.cached_tokens), (5, cached));
+            assert_eq!(
+                (completion.public_tokens, completion.cached_tokens),
+                (5, cached)
+            );
             fidelity.compare(&variant.logprobs, &completion);
             fidelity.assert_kept();
         }
@@ -89,7 +95,10 @@ fn questions_on_one_document_get_their_own_texts_at_every_level() {
     let (tiny, mut fidelity) = (Tiny::default(), Fidelity::default());
     let (model, poor) = (tiny.save(), tiny.other().save());
     let reference = Reference::load(model.path());
-    for (level, public) in LEVELS.into_iter().flat_map(|level| [(level, 0), (level, 10)]) {
+    for (level, public) in LEVELS
+        .into_iter()
+        .flat_map(|level| [(level, 0), (level, 10)])
+    {
         let mut client = connect(&serve(model.path(), level, None), &poor, 3, reusing);
         let mut cached = Vec::new();
         for question in ["abcde", "fgh", "fghijklmno", "a"] {
@@ -136,14 +145,22 @@ fn secret_endings_give_one_trace_even_if_one_merges_with_the_prefix() {
 #[test]
 fn a_prompt_that_leaves_within_an_answer_shows_nothing_of_its_acceptance() {
     let (model, poor) = (Tiny::default().save(), Tiny::default().other().save());
-    let answer = traced(&model, &model, &[request(DOCUMENT, 4)]).0.remove(0).text;
-    let other = if answer[2..].starts_with('a') { "b" } else { "a" };
+    let answer = traced(&model, &model, &[request(DOCUMENT, 4)])
+        .0
+        .remove(0)
+        .text;
+    let other = if answer[2..].starts_with('a') {
+        "b"
+    } else {
+        "a"
+    };
     let requests = [
         request(DOCUMENT, 4),
         request(&[DOCUMENT, &answer[..2], other].concat(), 2),
         request(&[&DOCUMENT[..20], "www"].concat(), 2),
     ];
-    let [(lucky, first), (unlucky, second)] = [&model, &poor].map(|drafter| traced(&model, drafter, &requests));
+    let [(lucky, first), (unlucky, second)] =
+        [&model, &poor].map(|drafter| traced(&model, drafter, &requests));
     assert!(lucky[0].accepted > unlucky[0].accepted && first == second);
     for (lucky, unlucky) in lucky.iter().zip(&unlucky) {
         assert_eq!((&lucky.text, lucky.bytes), (&unlucky.text, unlucky.bytes));
@@ -157,11 +174,15 @@ fn chats_that_take_turns_each_keep_their_cache() {
     let (model, poor, mut fidelity) = (tiny.save(), tiny.other().save(), Fidelity::default());
     let address = serve(model.path(), Disclosure::Step, None);
     let reference = Reference::load(model.path());
-    for (reuse, chats) in [(CacheReuse::Continued, 1), (CacheReuse::Continued, 3), (CacheReuse::Prefix, 3)] {
+    for (reuse, chats) in [
+        (CacheReuse::Continued, 1),
+        (CacheReuse::Continued, 3),
+        (CacheReuse::Prefix, 3),
+    ] {
         let mut client = connect(&address, &poor, 2, |options| {
             (options.reuse_cache, options.cached_chats) = (reuse, chats);
         });
-        let mut texts = ["abc", "de", "fghi"].map(|own| [&DOCUMENT[..9], own].concat());
+        let mut texts = ["abcd", "defg", "fghij"].map(|own| [&DOCUMENT[..9], own].concat());
         for (turn, chat) in (0..9).map(|at| (at / 3, at % 3)) {
             let (text, before) = (&mut texts[chat], 6 * turn);
             let completion = generate(&mut client, &request(text, 4));
@@ -183,42 +204,82 @@ fn an_encoder_keeps_the_prefix_secret_and_says_so() {
     let observer: Observer = Arc::new(move |progress| log.lock().unwrap().push(progress));
     let [(whole, first), (split, second)] = [0, 9].map(|prefix| {
         let file = NamedTempFile::new().unwrap();
-        let address = serve(saved.path(), Disclosure::Step, Trace::create(file.path()).ok());
+        let address = serve(
+            saved.path(),
+            Disclosure::Step,
+            Trace::create(file.path()).ok(),
+        );
         let mut options = client_options(saved.path(), 2);
         reusing(&mut options);
         let mut client = Client::connect(&address, options, &observer).unwrap();
         let request = prefixed(&prompt[..prefix], &prompt[prefix..], 4);
         let completions = [(); 2].map(|()| generate(&mut client, &request));
-        (completions[1].clone(), std::fs::read_to_string(file.path()).unwrap())
+        (
+            completions[1].clone(),
+            std::fs::read_to_string(file.path()).unwrap(),
+        )
     });
     assert!(first == second && whole.tokens == split.tokens);
     assert_eq!((split.public_tokens, split.cached_tokens), (0, 0));
     let said = said.lock().unwrap();
-    let notices = said.iter().filter(|progress| matches!(progress, Progress::PrefixUnused));
+    let notices = said
+        .iter()
+        .filter(|progress| matches!(progress, Progress::PrefixUnused));
     assert_eq!(notices.count(), 2);
 }
 
 #[test]
 fn a_prefix_or_a_cost_that_cannot_be_is_refused_before_anything_is_sent() {
     let (model, file) = (Tiny::default().save(), NamedTempFile::new().unwrap());
-    let address = serve(model.path(), Disclosure::Step, Trace::create(file.path()).ok());
+    let address = serve(
+        model.path(),
+        Disclosure::Step,
+        Trace::create(file.path()).ok(),
+    );
     let free = connect(&address, &model, 0, |_| {});
     let cost = |text: &str| free.estimate(&request(text, 1)).unwrap().bytes;
     let mut client = connect(&address, &model, 0, |options| {
         options.max_request_bytes = Some(cost(DOCUMENT) - cost("a"));
     });
     for (request, code, words) in [
-        (prefixed(&"a".repeat(64), "b", 1), ErrorCode::ContextLengthExceeded, "the public prefix"),
-        (prefixed(&"a".repeat(60), "bcde", 1), ErrorCode::ContextLengthExceeded, "64 tokens"),
-        (prefixed("abc", "", 1), ErrorCode::InvalidInput, "no secret token"),
-        (request(DOCUMENT, 1), ErrorCode::RequestTooCostly, "max_request_bytes"),
+        (
+            prefixed(&"a".repeat(64), "b", 1),
+            ErrorCode::ContextLengthExceeded,
+            "the public prefix",
+        ),
+        (
+            prefixed(&"a".repeat(60), "bcde", 1),
+            ErrorCode::ContextLengthExceeded,
+            "64 tokens",
+        ),
+        (
+            prefixed("abc", "", 1),
+            ErrorCode::InvalidInput,
+            "no secret token",
+        ),
+        (
+            request(DOCUMENT, 1),
+            ErrorCode::RequestTooCostly,
+            "max_request_bytes",
+        ),
     ] {
-        let error = client.generate(&request, |_| ControlFlow::Continue(())).err().unwrap();
-        assert!(error.code() == code && error.to_string().contains(words), "{error}");
+        let error = client
+            .generate(&request, |_| ControlFlow::Continue(()))
+            .err()
+            .unwrap();
+        assert!(
+            error.code() == code && error.to_string().contains(words),
+            "{error}"
+        );
     }
     assert_eq!(std::fs::read_to_string(file.path()).unwrap(), "");
     // The same text is within the limit once most of it is public.
-    assert_eq!(generate(&mut client, &prefixed(DOCUMENT, "a", 1)).tokens.len(), 1);
+    assert_eq!(
+        generate(&mut client, &prefixed(DOCUMENT, "a", 1))
+            .tokens
+            .len(),
+        1
+    );
 }
 
 #[test]
@@ -233,15 +294,30 @@ fn an_estimate_is_within_a_tenth_and_progress_counts_down_to_nothing() {
         let said = Arc::new(Mutex::new(Vec::new()));
         let log = said.clone();
         let observer: Observer = Arc::new(move |progress| {
-            if let Progress::Prefill { bytes_done, bytes_left, .. } = progress {
-                log.lock().unwrap().push([bytes_done as f64, bytes_left as f64]);
+            if let Progress::Prefill {
+                bytes_done,
+                bytes_left,
+                ..
+            } = progress
+            {
+                log.lock()
+                    .unwrap()
+                    .push([bytes_done as f64, bytes_left as f64]);
             }
         });
-        let (address, mut options) = (serve(model.path(), Disclosure::Token, None), client_options("", 0));
+        let (address, mut options) = (
+            serve(model.path(), Disclosure::Token, None),
+            client_options("", 0),
+        );
         reusing(&mut options);
         let mut client = Client::connect(&address, options, &observer).unwrap();
         let text = DOCUMENT.repeat(repeats);
-        for request in [request("abc", 50), prefixed(&text, "abcde", 30), request(&text, 2), request(&(text.clone() + "a"), 20)] {
+        for request in [
+            request("abc", 50),
+            prefixed(&text, "abcde", 30),
+            request(&text, 2),
+            request(&(text[..60].to_owned() + "www"), 20),
+        ] {
             let estimate = client.estimate(&request).unwrap();
             said.lock().unwrap().clear();
             let completion = generate(&mut client, &request);
@@ -251,7 +327,9 @@ fn an_estimate_is_within_a_tenth_and_progress_counts_down_to_nothing() {
             assert!((0.9..1.1).contains(&ratio), "{estimate:?} {ratio}");
             let said = said.lock().unwrap();
             let ([_, whole], [done, left]) = (said[0], said[said.len() - 1]);
-            assert!(left == 0.0 && whole > 0.0 && done > 0.0 && said.is_sorted_by(|a, b| a[1] >= b[1]));
+            assert!(
+                left == 0.0 && whole > 0.0 && done > 0.0 && said.is_sorted_by(|a, b| a[1] >= b[1])
+            );
         }
     }
 }

@@ -43,6 +43,15 @@ pub struct Propose(pub Vec<u32>, pub DraftShape, pub Sampling);
 #[rtype("Result<PassInputs>")]
 pub struct BuildInputs(pub Range<usize>);
 
+/// Asks which rows a step's tokens depend on: an encoder's, and the slots from `first_slot` on.
+#[derive(Message)]
+#[rtype("Result<Vec<bool>>")]
+pub struct RowsThatMatter {
+    pub first_slot: usize,
+    /// The step's row that its last token was drawn from.
+    pub last_row: usize,
+}
+
 /// Drops the text.
 #[derive(Message)]
 #[rtype("()")]
@@ -130,6 +139,18 @@ impl Handler<BuildInputs> for Drafter {
             .slots();
         Ok(time_padded_on_slots(rows.len() * rows.end, || {
             slots.pass_inputs(rows, &self.architecture)
+        }))
+    }
+}
+
+impl Handler<RowsThatMatter> for Drafter {
+    type Result = Result<Vec<bool>>;
+
+    fn handle(&mut self, rows: RowsThatMatter, _: &mut Self::Context) -> Self::Result {
+        let state = self.state()?;
+        let (slots, last) = (state.slots(), state.slot_of(rows.last_row));
+        Ok(time_padded_on_slots(slots.len(), || {
+            slots.rows_behind(last, rows.first_slot)
         }))
     }
 }

@@ -36,6 +36,12 @@ pub struct StartCache(pub CacheStart, pub Option<Arc<PublicKv>>);
 #[rtype("Result<usize>")]
 pub struct WorkingMemory(pub Pass);
 
+/// Asks whether a value has left its range, in one of the rows since the last such question that the
+/// client marks. Only the client gets an answer.
+#[derive(Message)]
+#[rtype("Result<bool>")]
+pub struct TestOverflow(pub Vec<bool>);
+
 /// Wipes the KV cache.
 #[derive(Message)]
 #[rtype("Result<()>")]
@@ -68,6 +74,16 @@ impl Handler<WithParty<StartCache>> for SecureForward {
         let WithParty(party, StartCache(start, public)) = message;
         let started = self.0.start_cache(&party, start, public);
         MessageResult((party, started.map(|()| self.0.other_slots())))
+    }
+}
+
+impl Handler<WithParty<TestOverflow>> for SecureForward {
+    type Result = MessageResult<WithParty<TestOverflow>>;
+
+    fn handle(&mut self, message: WithParty<TestOverflow>, _: &mut Self::Context) -> Self::Result {
+        let WithParty(party, TestOverflow(matters)) = message;
+        let has_overflowed = self.0.has_overflowed(&party, &matters);
+        MessageResult((party, has_overflowed))
     }
 }
 

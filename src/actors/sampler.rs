@@ -23,10 +23,9 @@ pub struct SecureSampler {
 #[rtype("Result<Verifier>")]
 pub struct Prepare(pub RequestShape);
 
-/// Asks for one verification. The client's transcript comes back with the new tokens, even after
-/// a failure, since a token that was drawn must never be drawn again.
+/// Asks for one verification. The client's transcript comes back with the new tokens.
 #[derive(Message)]
-#[rtype("(Option<Transcript>, Result<()>)")]
+#[rtype("Result<Option<Transcript>>")]
 pub struct Verify {
     pub verifier: Verifier,
     pub logits: Shares,
@@ -56,6 +55,6 @@ impl Handler<WithParty<Verify>> for SecureSampler {
         });
         let verified = step.verifier.run(&party, step.logits, rule);
         let transcript = step.secrets.map(|(.., transcript)| transcript);
-        MessageResult((party, (transcript, verified)))
+        MessageResult((party, verified.map(|()| transcript)))
     }
 }

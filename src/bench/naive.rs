@@ -135,7 +135,7 @@ const DIVISION: Gilboa = Gilboa {
 };
 
 fn softmax() -> Softmax {
-    Softmax::new(-96..96)
+    Softmax::new(-96..96, 7)
 }
 
 fn inverse() -> Inverse {

@@ -211,7 +211,7 @@ impl Client {
                     observer(Progress::Step { steps, tokens });
                     (pieces, String::new())
                 }
-                Event::Rest { pieces, text } => (pieces, text),
+                Event::Rest { text } => (Vec::new(), text),
             };
             let text: String = pieces
                 .into_iter()

@@ -72,15 +72,12 @@ impl PrefixCaches {
         self.0
             .retain(|cache| request.other_caches >> cache.number & 1 == 1);
         if request.keeps_cache() {
-            // The text's last token has a slot only if it was an accepted draft. It is never used,
-            // or the next request's length would tell the server so.
-            let text = request.text().tokens();
             self.0.push(PrefixCache {
                 number: request.other_caches.trailing_ones() as usize,
                 caller: request.cache.caller,
                 name: None,
                 public_tokens: request.public_tokens,
-                text: text[..text.len() - 1].to_vec().into(),
+                text: request.cached_text().to_vec().into(),
                 slots,
                 prefills,
             });

@@ -54,8 +54,7 @@ impl Client {
                 return Err(loss);
             }
             // To stay away in the midst of dummy steps would show that they are dummies.
-            let is_whole = request.is_padded() && !request.text().has_pieces();
-            if request.has_ended() && (request.pad_steps == 1 || is_whole) {
+            if request.has_ended() && request.is_padded() {
                 break;
             }
             match self.reconnect(&loss, &mut tries) {

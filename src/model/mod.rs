@@ -14,6 +14,7 @@ mod slots;
 #[cfg(test)]
 pub mod tests;
 
+pub use calibrate::CalibrationOptions;
 pub use calibrate::observe::ActivationStats;
 pub use calibrate::scales::Scales;
 pub use family::Architecture;

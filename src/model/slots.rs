@@ -213,6 +213,17 @@ impl Slots {
         PassInputs { encoder, decoder }
     }
 
+    /// For each row of the passes from slot `first` on, whether `slot` depends on it. The first
+    /// pass has an encoder's rows before its own.
+    pub fn rows_behind(&self, slot: usize, first: usize) -> Vec<bool> {
+        let mut own = vec![false; self.len()];
+        self.ancestors(slot).for_each(|slot| own[slot] = true);
+        let encoder = self.source(slot).filter(|_| first == 0).into_iter();
+        let encoder =
+            encoder.flat_map(|prompt| (0..prompt.rows.len()).map(|row| row < prompt.tokens.len()));
+        encoder.chain(own.drain(first..)).collect()
+    }
+
     /// A slot, its parent, and so on.
     pub fn ancestors(&self, slot: usize) -> impl Iterator<Item = usize> {
         std::iter::successors(Some(slot), |&slot| self.slots[slot].parent)

@@ -1,6 +1,8 @@
 //! Computes an MLP's activation function, times a second input if the MLP is gated.
 //!
-//! - Input: shares of rows x, or of rows (x, u). Output: shares of f(x), or of f(x)·u.
+//! - Input: shares of rows x, or of rows (x, u). Output: shares of f(x), or of f(x)·u. A `checksum` on
+//!   [`Activation::parts`] leaves x and u under three times their bounds. The product's ring holds
+//!   that much, so it cannot overflow.
 //! - Method: GELU and SiLU are a [`SmoothActivation`]. ReLU selects x by the sign of its upper
 //!   bits.
 //! - Cost: three rounds for those; for ReLU two for every six bits, and one more. A gate adds two.
@@ -11,6 +13,7 @@
 use futures::try_join;
 use serde::{Deserialize, Serialize};
 
+use super::checksum::UNCHECKED_BITS;
 use super::gate::Gate;
 use super::gelu_silu::SmoothActivation;
 use super::{
@@ -48,8 +51,8 @@ pub struct Activation {
 }
 
 impl Activation {
-    /// For |x| < 2^bound. `gated` has the bounds of u and of the product.
-    pub fn new(function: Function, width: usize, bound: u32, gated: Option<[u32; 2]>) -> Self {
+    /// For |x| < 2^bound. If it is `gated`, that is the bound of u.
+    pub fn new(function: Function, width: usize, bound: u32, gated: Option<u32>) -> Self {
         let bounded = |bound| Format::bounded(bound, ACTIVATION_FRAC);
         let smooth = match function {
             Function::Gelu => Some(SmoothActivation::gelu(bound)),
@@ -58,18 +61,18 @@ impl Activation {
         };
         let format = smooth
             .as_ref()
-            .map_or(bounded(bound), |smooth| smooth.format);
-        let gate = gated.map(|[factor, product]| {
+            .map_or(bounded(bound + UNCHECKED_BITS), |smooth| smooth.format);
+        let gate = gated.map(|factor| {
             // GELU and SiLU are never under −0.3, so they need no bit for a sign.
             let (narrow, least) = match smooth {
                 Some(_) => (format.with_bits(format.bits - 1).with_frac(GATE_FRAC), -1.0),
-                None => (format, -f64::from(bound).exp2()),
+                None => (format, -f64::from(bound + UNCHECKED_BITS).exp2()),
             };
             let gate = Gate {
                 narrow,
                 least,
-                factor_bound: factor,
-                output: bounded(product.max(format.whole() - 2)),
+                factor_bound: factor + UNCHECKED_BITS,
+                output: bounded(format.whole() - 2 + factor + UNCHECKED_BITS),
             };
             (gate, bounded(factor))
         });
@@ -90,10 +93,21 @@ impl Activation {
         self.gate.map_or(self.format, |(gate, _)| gate.output)
     }
 
-    /// The size from which an x is misread.
+    /// The width and the ring of x, and of u if there is one.
+    pub fn parts(&self) -> Vec<(usize, u32)> {
+        // GELU and SiLU test the rest of their range themselves.
+        let own = self.format.bits - UNCHECKED_BITS * u32::from(self.smooth.is_none());
+        let factors = self.gate.map(|(_, factors)| factors.bits);
+        let rings = [own].into_iter().chain(factors);
+        rings.map(|bits| (self.width, bits)).collect()
+    }
+
+    /// The size from which an x may raise an alarm.
     pub fn limit(&self) -> f64 {
-        let whole = f64::from(self.format.whole() - 2).exp2();
-        self.smooth.as_ref().map_or(whole, SmoothActivation::limit)
+        let whole = || f64::from(self.format.whole() - 2 - UNCHECKED_BITS).exp2();
+        self.smooth
+            .as_ref()
+            .map_or_else(whole, SmoothActivation::limit)
     }
 
     /// Whether the protocol stays within 64-bit rings and the widest lookup.
@@ -181,7 +195,7 @@ mod tests {
         let (x, u) = (uniform(600, -50.0..50.0), uniform(600, -3.0..3.0));
         let rows = x.chunks(200).zip(u.chunks(200));
         let inputs: Vec<f64> = rows.flat_map(|(x, u)| [x, u].concat()).collect();
-        let plan = Activation::new(Function::Silu, 200, 6, Some([2, 8]));
+        let plan = Activation::new(Function::Silu, 200, 6, Some(2));
         let exact = x.iter().zip(&u).map(|(x, u)| x / (1.0 + (-x).exp()) * u);
         assert_close(
             &outputs(&plan, &inputs, 3),
@@ -194,8 +208,8 @@ mod tests {
     fn every_gated_function_holds_up_to_its_bounds() {
         let silu: fn(f64) -> f64 = |x| x / (1.0 + (-x).exp());
         for (function, exact) in [(Function::Silu, silu), (Function::Relu, |x| x.max(0.0))] {
-            for (factor, product) in [(0, 5), (7, 12)] {
-                let plan = Activation::new(function, 3000, 5, Some([factor, product]));
+            for factor in [0, 7] {
+                let plan = Activation::new(function, 3000, 5, Some(factor));
                 let (reach, largest) = (plan.limit() - 0.01, f64::from(factor).exp2() - 1e-4);
                 let x = [uniform(2000, -reach..reach), [reach, -1.28].repeat(500)].concat();
                 let u = [largest, -largest, largest].repeat(1000);

@@ -3,7 +3,7 @@
 //! - Input: shares of each row's query, and of each new slot's key and value, scaled so that q·k is
 //!   the score in base two; shares of a bias on the scores, if any; the client's choice of the
 //!   slots that each row may see.
-//! - Output: shares of each row's weighted mean of values.
+//! - Output: shares of each row's weighted mean of values. Scores out of range raise an alarm.
 //! - Method: a key or value is opened once, under a mask that stays with its slot. Queries and
 //!   weights are opened under fresh masks. The division comes after the product with the values.
 //! - Cost: ten rounds: extension, openings, weights (five), 1/Σ (two) beside the product, and
@@ -43,7 +43,7 @@ const MEAN_WEIGHT_BOUND: u32 = 6;
 const SLACK: u32 = 12;
 
 /// The widest ring in which the triples are made for weighted sums.
-const MAX_SUM_BITS: u32 = 56;
+const MAX_SUM_BITS: u32 = 58;
 
 /// One attention layer, for scores and values of a known range.
 pub struct Attention {
@@ -56,14 +56,22 @@ pub struct Attention {
     ring: u32,
 }
 
+/// How some rows go through a layer.
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
+pub struct AttentionMode {
+    /// Whether their own keys and values are still to join the KV cache.
+    pub fills: bool,
+    /// Whether they have so many scores that traffic counts for more than five rounds do.
+    pub is_bulk: bool,
+}
+
 /// What some rows attend to.
 #[derive(Clone, Copy)]
 pub struct AttentionMask<'a> {
     pub span: AttentionSpan,
     /// The number of the first row within its request.
     pub first: usize,
-    /// Whether the rows' own keys and values are still to join the KV cache.
-    pub fills: bool,
+    pub mode: AttentionMode,
     /// For each row, whether it sees each slot within its span. The server's is empty.
     pub visible: &'a [Vec<bool>],
     /// By row, head and slot.
@@ -83,11 +91,10 @@ impl Attention {
     pub fn new(
         layer: usize,
         [heads, kv_heads, head_width]: [usize; 3],
-        scores: Range<i32>,
+        softmax: Softmax,
         value_bound: u32,
         input: Format,
     ) -> Self {
-        let softmax = Softmax::new(scores);
         let score_bits = softmax.score_whole() + 2 * ACTIVATION_FRAC;
         let term_bits =
             Format::bounded(MEAN_WEIGHT_BOUND + value_bound, WEIGHT_FRAC + VALUE_FRAC).bits;
@@ -115,9 +122,9 @@ impl Attention {
     }
 
     /// The format in which queries and keys need no extension.
-    pub fn score_input(scores: Range<i32>) -> Format {
+    pub fn score_input(softmax: Softmax) -> Format {
         Format {
-            bits: Softmax::new(scores).score_whole() + 2 * ACTIVATION_FRAC,
+            bits: softmax.score_whole() + 2 * ACTIVATION_FRAC,
             frac: ACTIVATION_FRAC,
         }
     }
@@ -138,7 +145,9 @@ impl Attention {
 
     /// Whether the protocol stays within 64-bit rings and the widest lookup.
     pub fn fits(&self) -> bool {
-        self.spec.sum_bits(MAX_SLOTS) <= MAX_SUM_BITS && self.softmax.index_bits() <= MAX_INDEX_BITS
+        self.spec.sum_bits(MAX_SLOTS) <= MAX_SUM_BITS
+            && self.spec.score_bits <= 64
+            && self.softmax.index_bits() <= MAX_INDEX_BITS
     }
 
     /// Adds keys and values to the KV cache. Each row of `x` ends with a key and a value.
@@ -154,7 +163,7 @@ impl Attention {
         try_join!(add(KvPart::Keys), add(KvPart::Values)).map(drop)
     }
 
-    /// Each of the `count` rows of `x` starts with a query. If the mask `fills`, it ends with a key
+    /// Each of the `count` rows of `x` starts with a query. If the mode `fills`, it ends with a key
     /// and a value, which join the KV cache.
     pub async fn run(
         &self,
@@ -167,7 +176,8 @@ impl Attention {
         let slots = mask.first..mask.first + count;
         let rows = party.pool().attention_rows(self.layer, slots.clone())?;
         let queries = x.columns(0..self.spec.width(), x.len() / count);
-        let masks = (mask.fills).then(|| party.pool().masks_to_fill(self.layer, slots.clone()));
+        let masks =
+            (mask.mode.fills).then(|| party.pool().masks_to_fill(self.layer, slots.clone()));
         let add = async |part| match &masks {
             Some(masks) => {
                 (self.add(party, self.vectors(cache, part), masks, slots.clone(), x)).await
@@ -187,18 +197,22 @@ impl Attention {
     }
 
     /// The cost of these rows of a request.
-    pub fn cost(&self, span: AttentionSpan, rows: Range<usize>, fills: bool) -> Cost {
+    pub fn cost(&self, span: AttentionSpan, rows: Range<usize>, mode: AttentionMode) -> Cost {
         let runs = self.runs(span, rows.clone());
         let division = self.division(span.slots(rows.start));
         let (elements, scores) = (rows.len() * self.spec.width(), runs.iter().sum());
-        let [keys, values] = match fills {
+        let [keys, values] = match mode.fills {
             true => self.slot_costs(rows.len()),
             false => Default::default(),
         };
         let weights = extend_cost(elements, self.input.bits, self.spec.score_bits)
             .then(open_masked_cost(elements, self.spec.score_bits))
             .beside(keys)
-            .then(self.softmax.cost(&runs, division.weights));
+            .then(
+                self.softmax
+                    .in_two_stages(mode.is_bulk)
+                    .cost(&runs, division.weights),
+            );
         let sums = extend_cost(scores, division.weights.bits, division.sums.bits)
             .then(open_masked_cost(scores, division.sums.bits));
         let mut cost = weights
@@ -285,7 +299,8 @@ impl Attention {
         let dead: Vec<bool> = visible.map(|visible| !visible).collect();
         let runs = self.runs(span, own);
         let format = self.division(span.slots(first)).weights;
-        self.softmax.run(party, &scores, &runs, &dead, format).await
+        let softmax = self.softmax.in_two_stages(mask.mode.is_bulk);
+        softmax.run(party, &scores, &runs, &dead, format).await
     }
 
     /// The mean of the values under `weights`.
@@ -321,9 +336,9 @@ impl Attention {
             .collect()
     }
 
-    /// Sized by the `slots` of the first row, whose triples have the narrowest ring. A pass's last
-    /// row sees at most half as many slots again, which the values' headroom and one bit of the
-    /// totals cover.
+    /// Sized by the `slots` of the first row, whose triples have the narrowest ring. A microbatch's last
+    /// row sees at most an eighth more. One bit of the totals covers that, and so do values that
+    /// stay under three quarters of their bound.
     fn division(&self, slots: usize) -> Division {
         let sums = Format {
             bits: self.spec.sum_bits(slots),

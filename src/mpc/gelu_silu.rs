@@ -1,7 +1,7 @@
 //! Computes GELU in its tanh form, and SiLU. Both tend to 0 on the left and to x on the right.
 //!
 //! - Input: shares of x with |x| < 2^bound − 4. Output: shares of the function at x, in a ring that
-//!   is no wider.
+//!   is no wider. An x in the outer half of its ring raises an alarm.
 //! - Method: the function is x or 0, by the sign of x, plus a small rest that a table of quadratic
 //!   pieces gives in a narrow ring. One lookup in cells of 4 tells whether x is below, within or
 //!   above the table. The coarse index is off by one exactly when a carry is lost, and both come
@@ -15,6 +15,7 @@ use futures::try_join;
 
 use super::extend::{select_extended, select_extended_cost};
 use super::lookup::{IndexSet, one_hot, one_hot_cost};
+use super::overflow::expect_zero;
 use super::product::{select, select_cost};
 use super::quadratic::{INDEX_BITS, OUTPUT, PiecewiseQuadratic, WINDOW_FRAC};
 use super::shares::zip_with;
@@ -75,8 +76,10 @@ impl SmoothActivation {
         // A coarse index spans two cells, so the table's last cell starts none of its own.
         let cells = 1 << (self.range_bits - COARSE_BITS);
         let in_table = coarse.among(&IndexSet::new(index_bits, -cells..cells - 1));
-        // The one index past the largest input is the smallest input's, less a lost carry.
-        let above = IndexSet::new(index_bits, cells - 1..(1 << (index_bits - 1)) - 1);
+        let bound = 1 << (index_bits - 2);
+        let above = IndexSet::new(index_bits, cells - 1..bound - 1);
+        let outside = coarse.among(&IndexSet::new(index_bits, bound - 1..3 * bound));
+        expect_zero(party, &outside, 1, None);
         let upper_half = fine.among(&IndexSet::new(INDEX_BITS, 0..1 << (INDEX_BITS - 1)));
         let upper_half = Shares::new(upper_half, Format { bits: 1, frac: 0 });
         let (rest, upper_half) = try_join!(
@@ -106,12 +109,12 @@ impl SmoothActivation {
             .then(rest.beside(select_cost(count, bits)))
     }
 
-    /// The input's whole bits, less the spare one and those within a coarse cell.
+    /// The input's whole bits, less those within a coarse cell.
     pub fn coarse_index_bits(&self) -> u32 {
-        self.format.whole() - 1 - COARSE_BITS
+        self.format.whole() - COARSE_BITS
     }
 
-    /// The size from which inputs are misread.
+    /// The size from which inputs may raise an alarm.
     pub fn limit(&self) -> f64 {
         f64::from(self.format.whole() - 2).exp2() - f64::from(1 << COARSE_BITS)
     }
@@ -121,7 +124,7 @@ impl SmoothActivation {
 mod tests {
     use candle_core::Tensor;
 
-    use super::super::testing::{Shared, assert_close, run, uniform};
+    use super::super::testing::{Shared, assert_close, overflowing_rows, run, uniform};
     use super::*;
 
     #[test]
@@ -130,7 +133,7 @@ mod tests {
         let inputs: Vec<f64> = edges
             .flat_map(|edge| uniform(300, edge - 0.07..edge + 0.07))
             .chain(uniform(3000, -17.0..17.0))
-            .chain(uniform(1000, -128.0..124.0))
+            .chain(uniform(1000, -124.0..124.0))
             .collect();
         let exact: [fn(&Tensor) -> _; 2] = [Tensor::gelu, Tensor::silu];
         for (plan, exact) in [SmoothActivation::gelu(7), SmoothActivation::silu(7)]
@@ -150,6 +153,21 @@ mod tests {
             let bias = y.iter().zip(&expected).map(|(a, b)| a - b).sum::<f64>() / y.len() as f64;
             assert!(bias.abs() < 3e-5, "{bias}");
         }
+    }
+
+    #[test]
+    fn every_input_in_the_outer_half_of_the_ring_raises_an_alarm() {
+        let plan = SmoothActivation::silu(6);
+        let x = Shared::new(
+            &[uniform(500, 64.0..192.0), vec![64.0, -64.001]].concat(),
+            plan.format,
+        );
+        let alarms = overflowing_rows(plan.cost(502, plan.format.bits), 502, async |party| {
+            plan.run(party, &x.of(party), plan.format.bits)
+                .await
+                .map(drop)
+        });
+        assert_eq!(alarms, [true; 502]);
     }
 
     #[test]

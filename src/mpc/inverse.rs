@@ -1,6 +1,7 @@
 //! Computes 1/v for softmax and 1/√v for RMSNorm, over many octaves (powers of two) of v.
 //!
-//! - Input: shares of v, with 2^lowest ≤ v < 2^highest. Output: shares of gain·v^(−1/root).
+//! - Input: shares of v, with 2^lowest ≤ v < 2^highest. Output: shares of gain·v^(−1/root). A v that
+//!   is too small for that raises an alarm.
 //! - Method: look v up in windows of 10 or 11 bits, five or six octaves apart, all at once. A power
 //!   has the same shape in every window, so they share one table of linear pieces. No carry reaches
 //!   the index, so a piece spans two cells. Its sign is shared under XOR, and joins the remainder's
@@ -16,8 +17,11 @@
 
 use std::ops::Range;
 
+use futures::try_join;
+
 use super::gilboa::round_shift;
 use super::lookup::{IndexSet, one_hot, one_hot_cost, signed_shares, subset_sums};
+use super::overflow::expect_zero;
 use super::product::{both_ways, both_ways_cost};
 use super::shares::{shift_share, sum};
 use super::{Cost, Format, Party, Shares};
@@ -84,7 +88,7 @@ impl Inverse {
 
     /// The narrowest ring in whose lower half every result lies, with its error.
     pub fn narrowest_bits(self) -> u32 {
-        (self.log_result(self.lowest) + f64::from(self.frac()) + 0.01).ceil() as u32 + 1
+        (self.log_result(self.lowest) + f64::from(self.frac()) + 0.1).ceil() as u32 + 1
     }
 
     /// Whether the protocol stays within 64-bit rings and a bearable cost.
@@ -107,11 +111,14 @@ impl Inverse {
         let encoded = one_hot(party, indices, self.index_bits()).await?;
         let small = encoded.among(&IndexSet::new(self.index_bits(), -1..SMALL));
 
+        let too_small = encoded.among(&IndexSet::new(self.index_bits(), -1..self.least_index()));
+        let (mut strings, mut alarms) = (Vec::new(), Vec::new());
+
         let pieces = encoded.look_up(party, &self.table())?;
         let mut pieces = pieces.as_chunks().0.iter().zip(&windows);
         let [mut bits, mut values] =
             [(); 2].map(|()| Vec::with_capacity(v.len() * self.products()));
-        for small in small.chunks(count) {
+        for (small, too_small) in small.chunks(count).zip(too_small.chunks(count)) {
             let pattern = small
                 .iter()
                 .rev()
@@ -131,10 +138,18 @@ impl Inverse {
                     values.push(total & keep);
                     bits.extend(terms.map(|(sign, _)| sign & is_own));
                     values.extend(terms.map(|(_, value)| (value << 1).wrapping_neg() & keep));
+                    if window + 1 == self.windows {
+                        strings.push(is_own);
+                        alarms.push(too_small[count - 1] & is_own);
+                    }
                 }
             }
         }
-        let products = both_ways(party, bits, values, format.bits).await?;
+        let (products, alarms) = try_join!(
+            both_ways(party, bits, values, format.bits),
+            both_ways(party, strings, alarms, 1)
+        )?;
+        expect_zero(party, &alarms, 1, None);
         Ok(Shares::new(
             products.chunks(self.products()).map(sum).collect(),
             format,
@@ -142,8 +157,22 @@ impl Inverse {
     }
 
     pub fn cost(self, count: usize) -> Cost {
+        let products = both_ways_cost(count * self.products(), self.output().bits);
         one_hot_cost(count * self.windows as usize, self.index_bits())
-            .then(both_ways_cost(count * self.products(), self.output().bits))
+            .then(products.beside(both_ways_cost(count << (self.windows - 1), 1)))
+    }
+
+    /// The least index of the last window whose result is precise, and fits the narrowest ring.
+    fn least_index(self) -> i64 {
+        let room = f64::from(self.narrowest_bits() - 1) - f64::from(self.frac());
+        // In 32nds of the range's lower end. A lost carry takes one off.
+        let part = if room - self.log_result(self.lowest) >= 0.5 {
+            24
+        } else {
+            31
+        };
+        let cell = self.top_cell - (step(self.root) * (self.windows - 1)) as i32;
+        part << (self.lowest - OVERLAP as i32 - cell)
     }
 
     fn index_bits(self) -> u32 {
@@ -228,7 +257,9 @@ fn piece_terms(
 
 #[cfg(test)]
 mod tests {
-    use super::super::testing::{Shared, assert_close, assert_received_uniform, run, uniform};
+    use super::super::testing::{
+        Shared, assert_close, assert_received_uniform, run, run_with_alarms, uniform,
+    };
     use super::*;
 
     #[test]
@@ -283,6 +314,33 @@ mod tests {
             });
             let expected = gain * least.powf(-1.0 / f64::from(root));
             assert_close(&Shared(y).open(), &[expected; 40], 1e-3 * expected);
+        }
+    }
+
+    #[test]
+    fn an_input_below_the_range_is_right_or_raises_an_alarm() {
+        for (root, gain, octaves) in [(1, 1.0, 0..13), (2, 32.0, 10..34), (2, 27.7, -3..20)] {
+            let plan = Inverse::new(root, gain, octaves.clone(), 0);
+            let format = Format {
+                bits: (plan.input_whole() + 24) as u32,
+                frac: 24,
+            };
+            let below = [uniform(300, -1.0..0.0), uniform(100, -20.0..-1.0)].concat();
+            let inputs: Vec<f64> = below
+                .iter()
+                .map(|below| (f64::from(octaves.start) + below).exp2())
+                .collect();
+            let v = Shared::new(&inputs, format);
+            let (y, alarms) = run_with_alarms(plan.cost(400), 400, async |party| {
+                Ok(plan
+                    .run(party, &v.of(party))
+                    .await?
+                    .narrow(plan.narrowest_bits()))
+            });
+            assert!(alarms[..300].contains(&false) && !alarms[300..].contains(&false));
+            for ((y, v), alarm) in Shared(y).open().iter().zip(inputs).zip(alarms) {
+                assert!(alarm || (y * v.powf(1.0 / f64::from(root)) / gain - 1.0).abs() < 2e-3);
+            }
         }
     }
 

@@ -10,6 +10,7 @@ mod activation;
 mod argmax;
 mod attention;
 mod bias;
+mod checksum;
 mod compare;
 mod cost;
 mod digits;
@@ -30,6 +31,7 @@ mod norm;
 mod open;
 mod or_reduce;
 mod ot_1_of_n;
+mod overflow;
 mod party;
 mod product;
 mod product_sum;
@@ -46,8 +48,11 @@ mod xor_product;
 
 pub use activation::{Activation, Function};
 pub use argmax::{argmax, argmax_cost};
-pub use attention::{Attention, AttentionMask, MAX_SLOTS, VALUE_FRAC};
+pub use attention::{Attention, AttentionMask, AttentionMode, MAX_SLOTS, VALUE_FRAC};
 pub use bias::Bias;
+pub use checksum::{
+    CHECKSUMS, COEFFICIENT_FRAC, Checksum, MAX_WRAP_BITS, UNCHECKED_BITS, coefficients,
+};
 pub use compare::{is_negative, is_negative_cost};
 pub use cost::Cost;
 pub use exp::{CELL_BITS, MANTISSA, cells, mantissas, mantissas_cost};
@@ -63,6 +68,9 @@ pub use norm::Norm;
 pub use open::{open_to_client, open_to_client_cost};
 pub use or_reduce::OrReduce;
 pub use ot_1_of_n::{OneOfN, stream, xor_into};
+pub use overflow::{
+    expect_bounded, expect_bounded_cost, has_overflowed, has_overflowed_cost, with_digests,
+};
 pub use party::Party;
 #[cfg(test)]
 pub use party::ReceivedLog;

@@ -1,8 +1,10 @@
 //! Computes RMSNorm and LayerNorm, by dividing each row by its root mean square. The gain, and
 //! LayerNorm's centring and bias, are folded into the neighbouring weights.
 //!
-//! - Input: shares of rows x, with |x| < 2^bound and a mean square in a known range.
-//! - Output: shares of x / √(mean(x²) + ε).
+//! - Input: shares of rows x, whose extension a `checksum` has found right, so |x| < 3·2^bound.
+//! - Output: shares of x / √(mean(x²) + ε). A mean square outside its range raises an alarm. The
+//!   sum's ring holds that of any such row. If that takes over 64 bits, a second sum of the rows'
+//!   top bits finds the rows whose first sum would wrap.
 //! - Cost: four rounds: squares, 1/√ (two), scaling. The rows are extended meanwhile. The squares
 //!   of wide rows take two rounds, but after a linear layer no more flights. Results come in a
 //!   ring of the caller's choice, and only one of about 60 bits takes a round more.
@@ -14,6 +16,7 @@ use std::ops::Range;
 use futures::try_join;
 
 use super::inverse::Inverse;
+use super::overflow::{MAX_GUARD_BITS, expect_bounded, expect_bounded_cost};
 use super::scale::NarrowScale;
 use super::square::SumOfSquares;
 use super::{ACTIVATION_FRAC, Cost, Format, Party, Scale, Shares, extend, extend_cost};
@@ -34,10 +37,20 @@ pub struct Norm {
     rows: Format,
     squared: Format,
     squares: SumOfSquares,
+    coarse: Option<CoarseSquares>,
     inverse: Inverse,
     scale: NarrowScale,
     output: Format,
     ring: u32,
+}
+
+/// The sum of squares of a row's top bits.
+struct CoarseSquares {
+    /// The bits that a row in the format of the squares loses.
+    dropped: u32,
+    squares: SumOfSquares,
+    /// The sum may reach a part of 2^this of its units.
+    limit_bits: u32,
 }
 
 impl Norm {
@@ -64,8 +77,27 @@ impl Norm {
             ..octaves.end + width.next_power_of_two().ilog2() as i32;
         let slack = (sum_octaves.start + 2 * squared.frac as i32 - SUM_PRECISION).max(0) as u32;
         let inverse = Inverse::new(2, (width as f64).sqrt(), sum_octaves, 0);
-        let sum_bits =
-            (inverse.input_whole() + 2 * squared.frac as i32).max(squared.bits as i32 + 1) as u32;
+        let limit_bits = (inverse.input_whole() + 2 * squared.frac as i32).max(3) as u32;
+        // An element is under three quarters of its ring's size.
+        let holding = |narrow: u32, limit_bits: u32| {
+            (2 * narrow + (width * 5).div_ceil(8).next_power_of_two().ilog2()).max(limit_bits + 4)
+        };
+        let mut sum_bits = holding(squared.bits, limit_bits);
+        let coarse = (sum_bits > 64).then(|| {
+            // Rounding to half the greatest root mean square moves a row's length by half the limit.
+            let dropped = (octaves.end.div_euclid(2) - 1 + squared.frac as i32)
+                .clamp(0, squared.bits as i32 - 3) as u32;
+            let (narrow, limit) = (
+                squared.bits - dropped,
+                (limit_bits + 2).saturating_sub(2 * dropped).max(3),
+            );
+            sum_bits = (limit_bits + 3).max(squared.bits + 1);
+            CoarseSquares {
+                dropped,
+                squares: SumOfSquares::new(width, narrow, holding(narrow + 1, limit), 0),
+                limit_bits: limit,
+            }
+        });
         let scale = NarrowScale {
             scale: Scale {
                 width,
@@ -80,6 +112,7 @@ impl Norm {
             rows,
             squared,
             squares: SumOfSquares::new(width, squared.bits, sum_bits, slack),
+            coarse,
             inverse,
             scale,
             output,
@@ -103,42 +136,89 @@ impl Norm {
 
     /// Whether the protocol stays within 64-bit rings.
     pub fn fits(&self) -> bool {
-        self.squares.fits() && self.inverse.fits() && self.scale.fits()
+        let fits = |squares: &SumOfSquares, limit_bits: u32| {
+            squares.fits() && squares.bits() <= limit_bits + MAX_GUARD_BITS
+        };
+        fits(&self.squares, self.limit_bits())
+            && (self.coarse.iter()).all(|coarse| fits(&coarse.squares, coarse.limit_bits))
+            && self.inverse.fits()
+            && self.scale.fits()
+    }
+
+    /// The greatest mean square that is sure to raise no alarm.
+    pub fn variance_limit(&self) -> f64 {
+        0.99 * f64::from(self.inverse.input_whole() - 1).exp2() / self.scale.scale.width as f64
+    }
+
+    /// The inverse reads a sum mod 2^this of its units.
+    fn limit_bits(&self) -> u32 {
+        (self.inverse.input_whole() + 2 * self.squared.frac as i32).max(3) as u32
     }
 
     pub async fn run(&self, party: &Party, x: &Shares) -> Result<Shares> {
         let width = self.scale.scale.width;
         let convert = |format: Format| {
             x.clone()
-                .rescale(party.role(), format.frac)
+                .rescale_keeping_signs(party.role(), format.frac)
                 .narrow(format.bits)
         };
+        let squared = convert(self.squared);
         let factors = async {
-            let mut sums = self.squares.run(party, &convert(self.squared)).await?;
+            let mut sums = self.squares.run(party, &squared).await?;
             if party.is_client() {
                 sums.offset(self.epsilon * width as f64);
             }
-            self.inverse.run(party, &sums).await
+            let limited = expect_below(party, sums.clone(), self.limit_bits());
+            Ok(try_join!(self.inverse.run(party, &sums), limited)?.0)
+        };
+        let coarse = async {
+            let Some(coarse) = &self.coarse else {
+                return Ok(());
+            };
+            let whole = Format {
+                frac: coarse.dropped,
+                ..squared.format
+            };
+            let rows =
+                Shares::new(squared.values.clone(), whole).rescale_keeping_signs(party.role(), 0);
+            expect_below(
+                party,
+                coarse.squares.run(party, &rows).await?,
+                coarse.limit_bits,
+            )
+            .await
         };
         let rows = convert(self.rows);
-        let (factors, rows) = try_join!(factors, self.scale.widen(party, &rows))?;
+        let (factors, rows, ()) = try_join!(factors, self.scale.widen(party, &rows), coarse)?;
         let scaled = self.scale.run_wide(party, &rows, &factors).await?;
         extend(party, scaled, self.ring).await
     }
 
     pub fn cost(&self, rows: usize) -> Cost {
         let Scale { width, output, .. } = self.scale.scale;
+        let limit = |squares: &SumOfSquares, bits| expect_bounded_cost(rows, bits, squares.bits());
+        let coarse = self.coarse.iter().map(|coarse| {
+            (coarse.squares.cost(rows)).then(limit(&coarse.squares, coarse.limit_bits))
+        });
         (self.squares.cost(rows))
-            .then(self.inverse.cost(rows))
+            .then((self.inverse.cost(rows)).beside(limit(&self.squares, self.limit_bits())))
+            .beside(Cost::joined(coarse))
             .beside(self.scale.widen_cost(rows))
             .then(self.scale.wide_cost(rows))
             .then(extend_cost(rows * width, output.bits, self.ring))
     }
 }
 
+/// Expects sums of squares to be under 2^bits units, less a 256th. They pass up to nearly half that.
+async fn expect_below(party: &Party, mut sums: Shares, bits: u32) -> Result<()> {
+    let middle = ((1u64 << (bits - 2)) - (1u64 << (bits - 2) >> 6)) * u64::from(party.is_client());
+    (sums.values.iter_mut()).for_each(|sum| *sum = sum.wrapping_sub(middle));
+    expect_bounded(party, &sums, bits, None).await
+}
+
 #[cfg(test)]
 mod tests {
-    use super::super::testing::{Shared, assert_close, run, uniform};
+    use super::super::testing::{Shared, assert_close, run, run_with_alarms, uniform};
     use super::*;
 
     #[test]
@@ -160,6 +240,39 @@ mod tests {
             let expected: Vec<f64> = row.iter().map(|x| x / size).collect();
             assert_close(&y[1..], &expected[1..], 1e-3);
             assert_close(&y[..1], &expected[..1], 1e-2);
+        }
+    }
+
+    #[test]
+    fn a_variance_outside_its_range_is_right_or_raises_an_alarm() {
+        for (width, bound, octaves) in [(48, 14, -4..8), (2048, 14, -4..8), (2048, 16, -12..14)] {
+            let input = Format::bounded(bound, (13 - octaves.start / 2) as u32);
+            let plan = Norm::new(width, 0.0, input, bound, octaves.clone(), 0);
+            assert!(plan.fits() && plan.coarse.is_some() == (bound == 16));
+            // A row of one power of two has a sum that wraps to exactly zero, or to that of its rest.
+            let sizes =
+                (-60..=4 * bound as i32 - 1).map(|quarter| (f64::from(quarter) / 4.0).exp2());
+            let row = |size: f64| {
+                (0..width).map(move |at| if at % 3 == 2 { size.min(1.0) } else { size })
+            };
+            let x = Shared::new(&sizes.flat_map(row).collect::<Vec<_>>(), input);
+            let rows = x.0[0].len() / width;
+            let (y, alarms) = run_with_alarms(plan.cost(rows), rows, async |party| {
+                plan.run(party, &x.of(party)).await
+            });
+            let (x, y) = (x.open(), Shared(y).open());
+            for ((x, y), alarm) in x.chunks(width).zip(y.chunks(width)).zip(alarms) {
+                let variance = x.iter().map(|x| x * x).sum::<f64>() / width as f64;
+                let least = 1.02 * f64::from(octaves.start).exp2();
+                assert!(
+                    !alarm || !(least..plan.variance_limit()).contains(&variance),
+                    "{variance}"
+                );
+                assert!(
+                    alarm || (y[0] - x[0] / variance.sqrt()).abs() < 5e-3,
+                    "{variance}"
+                );
+            }
         }
     }
 

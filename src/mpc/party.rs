@@ -21,6 +21,8 @@ pub struct Party {
     rounds: RefCell<Rounds>,
     secret_prg: RefCell<Prg>,
     public_prg: RefCell<Prg>,
+    /// Those of the rows whose turn it is. Outside a pass, all rows count as one.
+    digests: RefCell<Vec<u64>>,
     #[cfg(test)]
     pub received_log: RefCell<ReceivedLog>,
 }
@@ -50,6 +52,7 @@ impl Party {
             rounds: Rounds::new(role, channel, trace).into(),
             secret_prg: Prg::from_os()?.into(),
             public_prg: Prg::from_seed(public_seed).into(),
+            digests: vec![0].into(),
             #[cfg(test)]
             received_log: RefCell::default(),
         })
@@ -79,6 +82,11 @@ impl Party {
 
     pub fn pool(&self) -> RefMut<'_, CorrelationPool> {
         self.pool.borrow_mut()
+    }
+
+    /// See `overflow`.
+    pub(super) fn digests(&self) -> RefMut<'_, Vec<u64>> {
+        self.digests.borrow_mut()
     }
 
     /// Random words that the peer does not know.

@@ -103,6 +103,19 @@ impl Shares {
         self
     }
 
+    /// The same, but no rounding changes a share's top bit. An extension then wraps exactly where
+    /// one of the finer shares would, so a [`Checksum`](super::Checksum) on those speaks for both.
+    pub fn rescale_keeping_signs(self, role: Role, frac: u32) -> Self {
+        let mut rounded = self.clone().rescale(role, frac);
+        if role == Role::Server && frac < self.format.frac {
+            let (shift, top) = (self.format.frac - frac, rounded.format.bits - 1);
+            for (rounded, share) in rounded.values.iter_mut().zip(self.values) {
+                *rounded = rounded.wrapping_sub((*rounded ^ share >> shift) >> top & 1);
+            }
+        }
+        rounded
+    }
+
     /// The same numbers in a ring that is no wider.
     pub fn narrow(mut self, bits: u32) -> Self {
         assert!(

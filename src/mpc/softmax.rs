@@ -2,6 +2,7 @@
 //!
 //! - Input: shares of scores, in runs; the client's choice of dead ones. Each run's maximum is in a
 //!   known range, and the other scores are under its end and at most its length below it.
+//!   Any other score raises an alarm, if it is under a proven bound.
 //! - Output: shares of 2^(score − m), where m is at most 8 below the run's maximum. Dead scores
 //!   give exactly 0, and so do those more than about 24 below m.
 //! - Method: the client moves dead scores half way round the ring, where the maximum ignores
@@ -28,6 +29,8 @@ use crate::simd::vectorised;
 
 /// The codes of a distance from the maximum.
 const CODES: usize = (FAR + DEPTH) as usize;
+/// The most cells that lost carries can move a score by, in a maximum of two stages.
+const LOST_CELLS: i64 = 96;
 /// Octaves a cell.
 const CELL: u32 = 1 << CELL_BITS;
 
@@ -36,29 +39,46 @@ const CELL: u32 = 1 << CELL_BITS;
 pub struct Softmax {
     lowest_cell: i32,
     maximum: Maximum,
+    has_two_stages: bool,
 }
 
 impl Softmax {
-    pub fn new(scores: Range<i32>) -> Self {
+    /// No score, in range or not, may reach ±2^bound.
+    pub fn new(scores: Range<i32>, bound: u32) -> Self {
         // A lost carry puts a score one cell lower.
         let lowest_cell = (scores.start >> CELL_BITS) - 1;
         let levels = ((scores.end >> CELL_BITS) + 1 - lowest_cell).max(2) as u32;
         // Dead scores must land above all levels, and more than `DEPTH` cells from every live one.
         // Long texts have far lower scores than short ones, and room below costs only this bit.
         let bits = (levels + levels.max(DEPTH)).next_power_of_two().ilog2() + 1;
+        // No such score may be a whole ring away from one in range, or from a cell or so beyond it.
+        let top = i64::from(lowest_cell) + i64::from(levels);
+        let farthest = (1 << bound >> CELL_BITS) + top.max((1 << (bits - 1)) - top) + LOST_CELLS;
         Self {
             lowest_cell,
+            has_two_stages: false,
             maximum: Maximum {
                 bits,
                 levels: levels as usize,
+                guard_bits: (farthest as u64)
+                    .next_power_of_two()
+                    .ilog2()
+                    .saturating_sub(bits),
             },
         }
     }
 
-    /// The least score that is sure to count as small, dead or not.
+    /// The same, with five more rounds where those save traffic.
+    pub fn in_two_stages(self, has_two_stages: bool) -> Self {
+        Self {
+            has_two_stages,
+            ..self
+        }
+    }
+
+    /// The least score that is sure to raise no alarm, dead or not.
     pub fn floor(self) -> i32 {
-        let below = (1 << (self.maximum.bits - 1)) - self.maximum.levels as i32;
-        (self.lowest_cell + 1 - below) << CELL_BITS
+        (self.lowest_cell + 1 + self.maximum.floor()) << CELL_BITS
     }
 
     /// The bits of the lookups' index.
@@ -68,7 +88,7 @@ impl Softmax {
 
     /// The bits that the scores' ring must have above the point.
     pub fn score_whole(self) -> u32 {
-        self.maximum.bits + CELL_BITS
+        self.maximum.bits + self.maximum.guard_bits + CELL_BITS
     }
 
     /// The ring in which mantissas wait for their shift, for weights in `output`.
@@ -86,12 +106,11 @@ impl Softmax {
         output: Format,
     ) -> Result<Shares> {
         let mut cells = cells(scores);
-        for (cell, &dead) in cells.iter_mut().zip(dead) {
-            *cell = cell
-                .wrapping_sub(self.lowest_cell as u64)
-                .wrapping_add(u64::from(dead) << (self.maximum.bits - 1));
-        }
-        let codes = self.maximum.distances(party, &cells, runs);
+        let lowest = (self.lowest_cell as u64).wrapping_mul(party.is_client().into());
+        cells
+            .iter_mut()
+            .for_each(|cell| *cell = cell.wrapping_sub(lowest));
+        let codes = (self.maximum).distances(party, &cells, (runs, dead), self.has_two_stages);
         let mantissas = async {
             let mantissas = mantissas(party, scores).await?;
             extend(party, mantissas, Self::mantissa_bits(output)).await
@@ -117,7 +136,10 @@ impl Softmax {
         let (count, bits) = (runs.iter().sum(), Self::mantissa_bits(output));
         let mantissas = mantissas_cost(count).then(extend_cost(count, MANTISSA.bits, bits));
         let picks = both_ways_sum_cost(count, &pick_terms(output.bits));
-        self.maximum.cost(runs).beside(mantissas).then(picks)
+        self.maximum
+            .cost(runs, self.has_two_stages)
+            .beside(mantissas)
+            .then(picks)
     }
 }
 
@@ -170,7 +192,7 @@ mod tests {
 
     #[test]
     fn weights_match_floats_and_dead_scores_give_exactly_zero() {
-        let (plan, output) = (Softmax::new(-116..107), Format::bounded(14, 14));
+        let (plan, output) = (Softmax::new(-116..107, 12), Format::bounded(14, 14));
         let ranges = [-116.0..107.0, -116.0..-115.0, 100.0..107.0, -3.0..3.0];
         let mut scores: Vec<f64> = ranges
             .into_iter()
@@ -180,7 +202,7 @@ mod tests {
         // Dead scores at both ends of the range, beside live ones at the other.
         (scores[91], scores[181]) = (106.9, -116.0);
         // Live and dead ones at the floor, beside live ones at both ends.
-        assert!(plan.floor() <= -116 - 223);
+        assert!(plan.floor() <= -116 - 200);
         for at in (93..120).chain(183..210) {
             scores[at] = f64::from(plan.floor()) + (at % 5) as f64 / 2.0;
         }

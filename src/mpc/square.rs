@@ -54,6 +54,10 @@ impl SumOfSquares {
         self.bits <= 64
     }
 
+    pub fn bits(&self) -> u32 {
+        self.bits
+    }
+
     pub async fn run(&self, party: &Party, x: &Shares) -> Result<Shares> {
         let (narrow, bits, bias) = (self.narrow, self.bits, bias(party, self.narrow));
         let biased = x.map(|share| sign_extend(share.wrapping_add(bias), narrow) as u64);

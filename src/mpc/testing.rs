@@ -4,7 +4,7 @@ use std::ops::Range;
 use std::sync::Arc;
 use std::thread;
 
-use super::{Cost, Format, Party, Shares};
+use super::{Cost, Format, Party, Shares, with_digests};
 use crate::Result;
 use crate::crypto::Prg;
 use crate::device::Cpu;
@@ -66,8 +66,39 @@ pub fn open_bits([client, server]: [Vec<u64>; 2]) -> Vec<bool> {
     client.iter().zip(server).map(|(a, b)| *a != b).collect()
 }
 
-/// Runs one protocol, and checks that it sends and uses up exactly what `cost` says.
+/// Runs one protocol, and checks that it raises no alarm of overflow, and that it sends and uses up
+/// exactly what `cost` says.
 pub fn run<T: Send>(cost: Cost, protocol: impl AsyncFn(&Party) -> Result<T> + Sync) -> [T; 2] {
+    let (outputs, alarms) = run_with_alarms(cost, 1, protocol);
+    assert_eq!(alarms, [false], "a false alarm");
+    outputs
+}
+
+/// Whether each of its `rows` has raised an alarm.
+pub fn overflowing_rows(
+    cost: Cost,
+    rows: usize,
+    protocol: impl AsyncFn(&Party) -> Result<()> + Sync,
+) -> Vec<bool> {
+    run_with_alarms(cost, rows, protocol).1
+}
+
+/// Each party's output, and whether each of the `rows` has raised an alarm.
+pub fn run_with_alarms<T: Send>(
+    cost: Cost,
+    rows: usize,
+    protocol: impl AsyncFn(&Party) -> Result<T> + Sync,
+) -> ([T; 2], Vec<bool>) {
+    let [(first, own), (second, peer)] = run_at_cost(cost, async |party| {
+        with_digests(party, rows, protocol(party)).await
+    });
+    let alarms = open_words([own, peer], 64)
+        .into_iter()
+        .map(|digest| digest != 0);
+    ([first, second], alarms.collect())
+}
+
+fn run_at_cost<T: Send>(cost: Cost, protocol: impl AsyncFn(&Party) -> Result<T> + Sync) -> [T; 2] {
     with_parties(ideal::pools(Vec::new(), 7), |party| {
         party.pool().expect([cost.demand.clone()]);
         let output = party.run(protocol(party)).unwrap();
@@ -80,7 +111,7 @@ pub fn run<T: Send>(cost: Cost, protocol: impl AsyncFn(&Party) -> Result<T> + Sy
 /// Runs a protocol, and checks that what each party receives looks uniform and never repeats. Its
 /// messages should fill whole bytes.
 pub fn assert_received_uniform<T>(cost: Cost, protocol: impl AsyncFn(&Party) -> Result<T> + Sync) {
-    let logs = run(cost, async |party| {
+    let logs = run_at_cost(cost, async |party| {
         protocol(party).await?;
         Ok(party.received_log.take().messages)
     });

@@ -18,26 +18,11 @@ use std::ops::Range;
 use rayon::prelude::*;
 
 use super::slot_masks::MaskTable;
-use super::{KvPart, SlotMasks};
+use super::{AttentionSpan, AttentionSpec, KvPart, SlotMasks};
 use crate::crypto::he::{MatmulShape, Plan};
 use crate::crypto::{Prg, Secret};
 use crate::net::Role;
-use crate::simd::vectorised;
-
-/// The public shape of an attention layer.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub struct AttentionSpec {
-    pub heads: usize,
-    /// With fewer than `heads`, neighbouring heads share a key and a value, and their masks.
-    pub kv_heads: usize,
-    pub head_width: usize,
-    /// Scores are taken mod 2^score_bits.
-    pub score_bits: u32,
-    /// A weighted value needs this many bits; a sum over n ≥ 64 slots takes ⌈log₂ n⌉ more.
-    pub term_bits: u32,
-    /// Low bits of either product that may be noise.
-    pub slack: u32,
-}
+use crate::simd::{dot, vectorised};
 
 /// What one row needs in one layer. All fields run head by head.
 pub struct AttentionRow {
@@ -48,15 +33,6 @@ pub struct AttentionRow {
     pub score_products: Secret<u64>,
     /// The weight masks times those slots' value masks.
     pub value_products: Secret<u64>,
-}
-
-/// The slots that a layer's rows attend to.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub enum AttentionSpan {
-    /// Their own and all before.
-    Causal,
-    /// This many, which are filled before any row attends.
-    Encoder(usize),
 }
 
 /// The rows of one layer whose triples are made together.
@@ -96,41 +72,6 @@ pub struct Tile {
 
 /// The masks of all keys, and of all values, that a tile's rows see.
 pub struct TileMasks([MaskTable; 2]);
-
-impl AttentionSpan {
-    /// The slots that a request's row of this number sees.
-    pub fn slots(self, row: usize) -> usize {
-        match self {
-            Self::Causal => row + 1,
-            Self::Encoder(slots) => slots,
-        }
-    }
-}
-
-impl AttentionSpec {
-    pub fn width(&self) -> usize {
-        self.heads * self.head_width
-    }
-
-    pub fn kv_width(&self) -> usize {
-        self.kv_heads * self.head_width
-    }
-
-    /// The heads that share a KV head.
-    pub fn group(&self) -> usize {
-        self.heads / self.kv_heads
-    }
-
-    /// The bytes that a slot takes: its key and its value, as they were opened.
-    pub fn slot_bytes(&self) -> usize {
-        2 * size_of::<u64>() * self.kv_width()
-    }
-
-    /// The bits of a sum of weighted values over `slots` slots.
-    pub fn sum_bits(&self, slots: usize) -> u32 {
-        self.term_bits + slots.max(64).next_power_of_two().ilog2()
-    }
-}
 
 impl TileShape {
     /// The slots that its last row sees.
@@ -292,17 +233,6 @@ impl AttentionRow {
             score_products,
             value_products,
         }
-    }
-}
-
-/// The inner product in Z/2^64.
-pub fn dot(left: &[u64], right: &[u64]) -> u64 {
-    vectorised! {
-        let mut sum = 0u64;
-        for (left, right) in left.iter().zip(right) {
-            sum = sum.wrapping_add(left.wrapping_mul(*right));
-        }
-        sum
     }
 }
 

@@ -5,6 +5,7 @@
 //! correlation is handed out by value, is not `Clone`, and is wiped when dropped.
 
 mod attention;
+mod attention_spec;
 mod demand;
 mod he_generator;
 #[cfg(test)]
@@ -20,7 +21,8 @@ mod slot_masks;
 mod tiling;
 mod traffic;
 
-pub use attention::{AttentionRow, AttentionSpan, AttentionSpec, TileShape};
+pub use attention::{AttentionRow, TileShape};
+pub use attention_spec::{AttentionSpan, AttentionSpec};
 pub use demand::{Demand, MAX_INDEX_BITS};
 pub use he_generator::HeGenerator;
 pub use one_hot::OneHots;

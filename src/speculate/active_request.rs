@@ -10,10 +10,10 @@ use super::{
     Bytes, CacheHit, CacheRequest, CacheReuse, Completion, Disclosure, DraftShape, Event,
     FinishReason, Piece, Prefill, Request, RequestShape, Sampling, Seconds, Transcript,
 };
-use crate::Result;
 use crate::model::Architecture;
 use crate::net::Traffic;
 use crate::text::Tokenizer;
+use crate::{Error, ErrorCode, Result};
 
 /// From the length of a resumed text, or of a whole chat whose turns it has seen, the server could
 /// work out how much was generated. So those are padded to a multiple of at least this.
@@ -48,6 +48,10 @@ pub struct ActiveRequest {
     /// Once set, the request ends after the current step and any dummy ones.
     pub cancelled: Arc<AtomicBool>,
     pub stats: RequestStats,
+    /// Whether an overflow has ended the real text.
+    has_overflowed: bool,
+    /// The text's first tokens whose slots are known to be right, and whether all others are too.
+    sound: (usize, bool),
     is_resumed: bool,
     has_encoder: bool,
     context: usize,
@@ -99,6 +103,8 @@ impl ActiveRequest {
             has_history: false,
             cancelled: Arc::default(),
             stats: RequestStats::default(),
+            has_overflowed: false,
+            sound: (0, true),
             is_resumed: false,
             has_encoder,
             context,
@@ -118,6 +124,7 @@ impl ActiveRequest {
         self.transcript.fit(self.context);
         let (shape, prefill) = self.plan(level, rebuild);
         self.prefill = (prefill, shape.kept_slots == 0);
+        self.sound = (prefill.first_token, true);
         (self.stats.cached_tokens).get_or_insert(prefill.first_token - self.public_tokens);
         (shape, prefill.first_token)
     }
@@ -180,6 +187,30 @@ impl ActiveRequest {
         self.cache.reuse != CacheReuse::Off && !self.has_encoder
     }
 
+    /// Takes the text as a step has left it. After an overflow the real text ends before that step,
+    /// and the step's tokens only begin a dummy one.
+    pub fn take_step(&mut self, verified: Transcript, has_overflowed: bool) {
+        self.sound.1 &= !has_overflowed;
+        if self.sound.1 {
+            self.sound.0 = verified.text_len() - 1;
+        }
+        // Made after every step, so that one with an overflow takes no longer.
+        let dummy = black_box(verified.dummy());
+        if has_overflowed && self.ended.is_none() {
+            self.ended = Some(std::mem::replace(&mut self.transcript, dummy));
+            self.has_overflowed = true;
+        } else {
+            self.transcript = verified;
+        }
+    }
+
+    /// The tokens that its KV cache is sure to hold. The text's last token has a slot only if it was
+    /// an accepted draft. That is never used, or the next request's length would tell the server so.
+    pub fn cached_text(&self) -> &[u32] {
+        let text = self.text().tokens();
+        &text[..self.sound.0.min(text.len() - 1)]
+    }
+
     /// Counts a step that has been verified, and returns its event.
     pub fn count_step(&mut self) -> Event {
         let mut pieces = self.transcript.take_pieces();
@@ -200,9 +231,9 @@ impl ActiveRequest {
         }
     }
 
-    /// Whether the real text is complete or cancelled. Dummy steps may still be due.
+    /// Whether the real text is complete, cancelled or cut short by an overflow. Dummy steps may still be due.
     pub fn has_ended(&self) -> bool {
-        self.text().finish_reason().is_some() || self.cancelled.load(Relaxed)
+        self.text().finish_reason().is_some() || self.has_overflowed || self.cancelled.load(Relaxed)
     }
 
     /// Whether no more steps are due.
@@ -224,16 +255,14 @@ impl ActiveRequest {
     pub fn resume(&mut self) {
         self.is_resumed = !self.text().generated().is_empty();
         (self.cache_hit, self.other_caches, self.stats.ended_at) = Default::default();
-        if self.stats.steps > 0 || self.transcript.finish_reason().is_some() {
+        if self.stats.steps > 0 {
             self.check_end();
         }
     }
 
     /// Reports the rest of the text, and makes the result.
-    pub fn finish(mut self, on_event: &mut dyn FnMut(Event)) -> Result<Completion> {
-        let mut text = self.ended.unwrap_or(self.transcript);
-        let pieces = text.take_pieces();
-        self.pieces.extend_from_slice(&pieces);
+    pub fn finish(self, on_event: &mut dyn FnMut(Event)) -> Result<Completion> {
+        let text = self.ended.unwrap_or(self.transcript);
         let outputs = self.pieces.iter().map(|piece| &piece.output);
         let mut completion = Completion {
             text: self
@@ -261,9 +290,18 @@ impl ActiveRequest {
         };
         let text = text.finish()?;
         completion.text += &text;
-        on_event(Event::Rest { pieces, text });
+        on_event(Event::Rest { text });
+        if self.has_overflowed {
+            return Err(overflow(completion.tokens.len()));
+        }
         Ok(completion)
     }
+}
+
+fn overflow(tokens: usize) -> Error {
+    Error::Refused(format!(
+        "an overflow ended the text after {tokens} tokens, because a value in the model left its fixed-point range; the text so far is right. Reword the prompt, or have the model's owner raise `headroom` or add such texts to `calibration`"
+    )).with_code(ErrorCode::Overflow)
 }
 
 impl RequestStats {

@@ -6,7 +6,7 @@ use super::draft_shape::FAN_OUT;
 use super::{Disclosure, DraftShape, RequestShape, Verifier};
 use crate::Result;
 use crate::model::{Circuit, Pass, dry_run};
-use crate::mpc::Cost;
+use crate::mpc::{Cost, has_overflowed_cost};
 use crate::preprocessing::AttentionSpec;
 
 /// The step whose KV cache the cost model assumes: the middle of a short text.
@@ -143,7 +143,8 @@ impl StepCost {
         let costs = pass
             .into_iter()
             .map(|(_, cost)| cost)
-            .chain(Verifier::new(level, shape, circuit)?.costs());
+            .chain(Verifier::new(level, shape, circuit)?.costs())
+            .chain([has_overflowed_cost(rows)]);
         let mut load = Self::of(costs, &layers, first);
         load.add_drafting(circuit, shape.draft_shape);
         Ok(load)

@@ -107,6 +107,11 @@ impl DraftState {
         &self.slots
     }
 
+    /// The slot of one of the current step's rows.
+    pub fn slot_of(&self, row: usize) -> usize {
+        self.root + row
+    }
+
     /// Takes in the text as the last verification left it: some drafts, and one more token.
     pub fn follow(&mut self, text: &[u32]) -> Result<()> {
         let Some((&last, accepted)) = text[self.text_len..].split_last() else {

@@ -10,6 +10,7 @@ use super::cost_model::{LinkModel, StepCost, work};
 use super::{Disclosure, RequestShape, Verifier};
 use crate::Result;
 use crate::model::{Circuit, Pass, dry_run, uncertain_start};
+use crate::mpc::has_overflowed_cost;
 use crate::preprocessing::{AttentionDemand, AttentionSpan, AttentionSpec, Tiling};
 
 /// The steps that get a dry run. Each stands for those around it, as cost grows evenly with slots.
@@ -116,7 +117,13 @@ impl<'a> RequestCost<'a> {
                 demands.extend(take(&mut cost.demand.attention_rows));
                 cost
             });
-        let verification = (pass.predicting > 0).then(|| self.verifier.costs());
+        let verification = (pass.predicting > 0).then(|| {
+            [
+                self.verifier.costs(),
+                vec![has_overflowed_cost(pass.all_rows())],
+            ]
+            .concat()
+        });
         let costs = costs.chain(verification.into_iter().flatten());
         let mut cost = StepCost::of(costs, &self.layers, 0);
         if pass.predicting > 0 {

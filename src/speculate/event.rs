@@ -16,9 +16,8 @@ pub enum Event {
         pieces: Vec<Piece>,
         bytes: Bytes,
     },
-    /// The tokens of a step that the connection did not outlive, and text that was held back.
+    /// Text that was held back.
     Rest {
-        pieces: Vec<Piece>,
         text: String,
     },
     /// The result, as the last event for a reader on another thread.

@@ -147,9 +147,17 @@ impl Transcript {
         self.finish_reason
     }
 
-    /// Whether it has tokens that nobody has taken.
-    pub fn has_pieces(&self) -> bool {
-        !self.unsent.is_empty()
+    /// The row of the last step that its last token was drawn from, until that step is taken.
+    pub fn last_row(&self) -> usize {
+        match self
+            .unsent
+            .iter()
+            .nth_back(1)
+            .map(|piece| piece.output.origin)
+        {
+            Some(Origin::Accepted(row)) => row,
+            _ => 0,
+        }
     }
 
     /// The tokens since the last call.

@@ -10,7 +10,7 @@ use crossbeam::channel::Sender;
 use super::progress::PrefillProgress;
 use super::{Generation, PassSchedule};
 use crate::actors::call;
-use crate::actors::drafter::{AddPrompt, BuildInputs, Drafter, Forget, Propose};
+use crate::actors::drafter::{AddPrompt, BuildInputs, Drafter, Forget, Propose, RowsThatMatter};
 use crate::actors::link::{ReceiveControl, SendControl, SendPrefix};
 use crate::actors::sampler::Verify;
 use crate::control::ControlMessage;
@@ -56,11 +56,17 @@ impl Generation {
                 logits,
                 secrets: Some((request.sampling.clone(), drafts, request.transcript.clone())),
             };
-            let (transcript, verified) = self.with_party(&self.sampler.clone(), verify)?;
-            if let Some(transcript) = transcript {
-                request.transcript = transcript;
-            }
-            verified?;
+            let verified = self.with_party(&self.sampler.clone(), verify)??;
+            let verified = verified.unwrap_or_else(|| request.transcript.clone());
+
+            // They count only if no value that they depend on has left its range.
+            let rows = RowsThatMatter {
+                first_slot: schedule.untested_slot,
+                last_row: verified.last_row(),
+            };
+            let matters = call(self.drafter()?, rows)?;
+            let has_overflowed = self.test_overflow(&mut schedule, matters)?;
+            request.take_step(verified, has_overflowed);
             request.stats.add_traffic(self.handle.take_traffic());
             // A caller that has stopped listening is unwinding.
             if events.send(request.count_step()).is_err() {

@@ -13,14 +13,14 @@ use std::sync::Arc;
 use actix::{Actor, Addr, Handler, MailboxError, Message, SyncContext};
 
 use super::drafter::Drafter;
-use super::forward::{FillPool, Forward, SecureForward, StartCache, WipeCache};
+use super::forward::{FillPool, Forward, SecureForward, StartCache, TestOverflow, WipeCache};
 use super::link::{Link, SendControl};
 use super::preprocessor::{Preprocessor, SetUp};
 use super::sampler::{Prepare, SecureSampler};
 use super::{WithParty, call};
 use crate::control::ControlMessage;
 use crate::model::{Circuit, Lookahead, Pass, SecretInputs};
-use crate::mpc::{Party, Shares};
+use crate::mpc::{Party, Shares, has_overflowed_cost};
 use crate::net::ConnectionHandle;
 use crate::preprocessing::{HeGenerator, OtGenerator, PublicKv};
 use crate::speculate::{Disclosure, RequestShape, Verifier};
@@ -65,6 +65,9 @@ struct PassSchedule {
     verifier: Verifier,
     /// The passes so far that gave logits.
     steps: usize,
+    /// The rows since the last test for overflow, and the first slot among them.
+    untested_rows: usize,
+    untested_slot: usize,
 }
 
 impl Actor for Generation {
@@ -104,6 +107,8 @@ impl Generation {
             passes: shape.passes(self.context).collect(),
             verifier,
             steps: 0,
+            untested_rows: 0,
+            untested_slot: shape.first_slot(),
         })
     }
 
@@ -115,7 +120,9 @@ impl Generation {
         inputs: Option<SecretInputs>,
         on_progress: Box<dyn Fn() + Send>,
     ) -> Result<Option<Shares>> {
+        schedule.untested_rows += pass.all_rows();
         let costs = schedule.verifier.costs().into_iter();
+        let costs = costs.chain([has_overflowed_cost(schedule.untested_rows)]);
         let lookahead = Lookahead {
             verification: costs.map(|cost| cost.demand).collect(),
             next: schedule.passes.front().copied(),
@@ -130,6 +137,12 @@ impl Generation {
             on_progress,
         };
         self.with_party(&self.forward.clone(), message)?
+    }
+
+    /// Ends a step. Only the client knows which rows matter, and only it learns the result.
+    fn test_overflow(&mut self, schedule: &mut PassSchedule, matters: Vec<bool>) -> Result<bool> {
+        (schedule.untested_rows, schedule.untested_slot) = (0, self.slots);
+        self.with_party(&self.forward.clone(), TestOverflow(matters))?
     }
 
     /// Waits for all preprocessing that was ordered, and returns the request's flights.

@@ -93,7 +93,8 @@ impl Handler<Serve> for Generation {
                 logits,
                 secrets: None,
             };
-            self.with_party(&self.sampler.clone(), verify)?.1?;
+            self.with_party(&self.sampler.clone(), verify)??;
+            self.test_overflow(&mut schedule, Vec::new())?;
             metrics.server.steps.inc();
             self.record(&metrics, Phase::Verify, start)?;
 

@@ -53,7 +53,7 @@ impl Connection {
         edit(&mut request);
         self.caches.plan(&mut request, self.limits);
         let (shape, cached) = request.begin(Disclosure::Step, false);
-        request.transcript = new([prompt, answer].concat()).transcript;
+        request.take_step(new([prompt, answer].concat()).transcript, false);
         self.caches.record(
             &request,
             shape.first_slot() + shape.prompt_rows + step_slots,

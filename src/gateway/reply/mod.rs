@@ -64,7 +64,7 @@ impl Reply {
             Event::Finished(Err(cause)) => return Err(self.failure(cause)),
             Event::Began { .. } => (std::mem::take(&mut self.format.echo), Vec::new()),
             Event::Step { pieces, .. } => (self.join(&pieces, ""), pieces),
-            Event::Rest { pieces, text } => (self.join(&pieces, &text), pieces),
+            Event::Rest { text } => (self.join(&[], &text), Vec::new()),
         };
         let is_first = !std::mem::replace(&mut self.has_begun, true);
         let scores = self

@@ -31,8 +31,8 @@ pub fn describe(server: &ServerInfo, event: &Event) -> Result<Value> {
         Event::Step { pieces, bytes } => {
             json!({"event": "step", "tokens": tokens(pieces)?, "bytes": bytes})
         }
-        Event::Rest { pieces, text } => {
-            json!({"event": "rest", "tokens": tokens(pieces)?, "text": text})
+        Event::Rest { text } => {
+            json!({"event": "rest", "tokens": [], "text": text})
         }
     })
 }

@@ -6,14 +6,14 @@ pub mod scales;
 
 use std::f64::consts::LOG2_E;
 
-use crate::Result;
 use crate::crypto::Prg;
 use crate::model::graph::{Graph, StackId};
 use crate::model::plain::{Tensors, dot};
-use crate::model::{Model, Padding, PassInputs, Slots};
-use crate::mpc::Function;
+use crate::model::{Architecture, Model, Padding, PassInputs, Slots};
+use crate::mpc::{Function, UNCHECKED_BITS};
+use crate::{Error, Result};
 use observe::{ActivationStats, ValueRange};
-use scales::{ActivationScale, AttentionScale, MAX_FINER, NormScale, Scales};
+use scales::{ActivationScale, AttentionScale, MAX_FINER, NormScale, ProvenBounds, Scales};
 
 /// Prose, figures, code, other scripts and repeats.
 const TEXT: &str = include_str!("calibration.txt");
@@ -22,7 +22,7 @@ const TEXT: &str = include_str!("calibration.txt");
 const ROWS: [usize; 3] = [128, 32, 24];
 /// The tokens with the shortest embeddings are tried too, and as many with the longest.
 const EXTREME_TOKENS: usize = 2;
-/// No request comes to later positions.
+/// The longest text that calibration reads as one.
 const POSITIONS: usize = 4096;
 
 /// The least factor between the largest value seen and its bound.
@@ -42,9 +42,52 @@ const TYPICAL: [f64; 2] = [-3.0, 1.0];
 /// A norm's output gets a bit more for each octave that its typical element is below this one.
 const TYPICAL_NORMED: f64 = -1.0;
 
+/// The rows of the owner's texts that one pass takes, unless one text is longer.
+const PASS_ROWS: usize = 512;
+const HEADROOMS: std::ops::RangeInclusive<f64> = 0.1..=1000.0;
+/// Calibration takes about as long as reading these texts in float32.
+const MAX_TEXT_BYTES: usize = 1 << 20;
+
+/// What a model's owner adds to calibration.
+#[derive(Clone, Copy, serde::Serialize)]
+pub struct CalibrationOptions<'a> {
+    pub texts: &'a [String],
+    /// A factor on all headroom.
+    pub headroom: f64,
+}
+
+impl CalibrationOptions<'_> {
+    pub fn validate(self) -> Result<()> {
+        let bytes: usize = self.texts.iter().map(String::len).sum();
+        let cause = if !HEADROOMS.contains(&self.headroom) {
+            let (least, most) = HEADROOMS.into_inner();
+            format!(
+                "`headroom` is {}; choose a factor from {least} to {most}",
+                self.headroom
+            )
+        } else if bytes > MAX_TEXT_BYTES {
+            format!(
+                "`calibration` has {bytes} bytes of text, and the limit is {MAX_TEXT_BYTES}; keep the most unusual texts"
+            )
+        } else {
+            return Ok(());
+        };
+        Err(Error::Input(cause))
+    }
+}
+
+impl Default for CalibrationOptions<'_> {
+    fn default() -> Self {
+        Self {
+            texts: &[],
+            headroom: 1.0,
+        }
+    }
+}
+
 /// A model's public scales, and the factors that bring its values into them.
 pub struct Calibration {
-    /// They lack the weights' fractional bits.
+    /// They lack the weights' fractional bits, and their proven bounds are all 0.
     pub scales: Scales,
     pub gains: Gains,
 }
@@ -60,12 +103,21 @@ pub struct Gains {
 }
 
 /// Reads `model` from disk as it goes, through `tensors`.
-pub fn calibrate(model: &Model, tensors: &dyn Tensors) -> Result<Calibration> {
+pub fn calibrate(
+    model: &Model,
+    tensors: &dyn Tensors,
+    options: CalibrationOptions,
+) -> Result<Calibration> {
     let graph = model.architecture.graph();
     let mut stats = ActivationStats::new(&graph);
     stats.observe(&graph, tensors, calibration_inputs(model, &graph)?)?;
     let gains = gains(&graph, &stats);
-    let scales = scales(&graph, &stats, &gains);
+    // The owner's texts come after the gains, which suit ordinary values.
+    for slots in batches(model, options.texts)? {
+        let inputs = slots.pass_inputs(0..slots.len(), &model.architecture);
+        stats.observe(&graph, tensors, inputs)?;
+    }
+    let scales = scales(&graph, &stats, &gains, options.headroom);
     Ok(Calibration { scales, gains })
 }
 
@@ -106,14 +158,17 @@ fn gains(graph: &Graph, stats: &ActivationStats) -> Gains {
     }
 }
 
-fn scales(graph: &Graph, stats: &ActivationStats, gains: &Gains) -> Scales {
-    let bound =
-        |range: ValueRange, gain: f64| (HEADROOM * gain * range.largest()).log2().ceil() as u32;
+fn scales(graph: &Graph, stats: &ActivationStats, gains: &Gains, headroom: f64) -> Scales {
+    let bound = |range: ValueRange, gain: f64| {
+        (headroom * HEADROOM * gain * range.largest()).log2().ceil() as u32
+    };
+    let octaves = (SPARE_OCTAVES + 2.0 * headroom.log2()).max(1.0);
     let norms = stats.norms.iter().map(|stats| {
         let [least, most] = [stats.variance.least, stats.variance.most].map(f64::log2);
         NormScale {
             input: bound(stats.input, 1.0),
-            variance: (least.floor() - SPARE_OCTAVES) as i32..(most.ceil() + SPARE_OCTAVES) as i32,
+            variance: (least.floor() - octaves).floor() as i32
+                ..(most.ceil() + octaves).ceil() as i32,
             finer: ((TYPICAL_NORMED - stats.output.typical().log2()) as u32).min(MAX_FINER),
         }
     });
@@ -121,6 +176,9 @@ fn scales(graph: &Graph, stats: &ActivationStats, gains: &Gains) -> Scales {
     let attention = attention.map(|(stats, &[queries, keys, values])| {
         let [least, most] = [stats.scores.least, stats.scores.most].map(|score| score * LOG2_E);
         let spare = SPARE_SPAN * (most - least) + SCORE_STEP;
+        // The factor is on the distance from the middle.
+        let reach = (most - least) / 2.0 + spare;
+        let spare = spare + ((headroom * reach).max(SCORE_STEP) - reach);
         let [least, most] = [least - spare, most + spare]
             .map(|score| ((score / SCORE_STEP).round() * SCORE_STEP) as i32);
         let rope = bound(stats.queries, queries).max(bound(stats.keys, keys));
@@ -147,7 +205,7 @@ fn scales(graph: &Graph, stats: &ActivationStats, gains: &Gains) -> Scales {
                 .into_iter()
                 .zip(gains);
             ranges
-                .map(|(range, &gain)| bound(range, gain))
+                .map(|(range, &gain)| bound(range, gain).saturating_add(UNCHECKED_BITS))
                 .fold(LEAST_ATTENTION_BOUND, u32::max)
         });
     Scales {
@@ -158,7 +216,43 @@ fn scales(graph: &Graph, stats: &ActivationStats, gains: &Gains) -> Scales {
         named_fracs: Vec::new(),
         weight_fracs: vec![0; graph.linears.len() + 1],
         attention_inputs: inputs.collect(),
+        proven: Some(ProvenBounds {
+            embeddings: vec![0; graph.stacks.len()],
+            scores: vec![0; graph.attention.len()],
+            logits: 0,
+        }),
     }
+}
+
+/// The owner's texts, a few in each pass. One that is longer than the context goes in parts.
+fn batches(model: &Model, texts: &[String]) -> Result<Vec<Slots>> {
+    let (architecture, mut batches) = (&model.architecture, Vec::<Slots>::new());
+    for (text, number) in texts.iter().zip(1..) {
+        let tokens = (model.tokenizer.encode(text)).map_err(|cause| {
+            Error::Input(format!(
+                "text {number} of `calibration` cannot be used: {cause}"
+            ))
+        })?;
+        for part in tokens.chunks(architecture.context().min(POSITIONS)) {
+            match batches.last_mut() {
+                Some(slots) if slots.len() + part.len() <= PASS_ROWS => {
+                    push_text(slots, architecture, part)
+                }
+                _ => push_text(
+                    batches.push_mut(Slots::new(architecture)),
+                    architecture,
+                    part,
+                ),
+            }
+        }
+    }
+    Ok(batches)
+}
+
+/// Where an encoder reads a text, the decoder repeats it.
+fn push_text(slots: &mut Slots, architecture: &Architecture, text: &[u32]) {
+    let repeated = text.len() * usize::from(architecture.has_encoder());
+    slots.push_text(text, &text[..repeated], Padding::default());
 }
 
 fn calibration_inputs(model: &Model, graph: &Graph) -> Result<PassInputs> {
@@ -174,11 +268,7 @@ fn calibration_inputs(model: &Model, graph: &Graph) -> Result<PassInputs> {
     let text = (model.tokenizer.encode(TEXT)).unwrap_or_else(|_| draw(from_text));
 
     let mut slots = Slots::new(architecture);
-    // Where an encoder reads a text, the decoder repeats it.
-    let mut push = |text: &[u32]| {
-        let repeated = text.len() * usize::from(architecture.has_encoder());
-        slots.push_text(text, &text[..repeated], Padding::default());
-    };
+    let mut push = |text: &[u32]| push_text(&mut slots, architecture, text);
     text[..text.len().min(from_text)]
         .chunks(context)
         .for_each(&mut push);

@@ -32,6 +32,19 @@ pub struct Scales {
     /// The bound of each attention layer's queries, keys and values.
     #[serde(skip_serializing_if = "Vec::is_empty")]
     pub(in crate::model) attention_inputs: Vec<u32>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub(in crate::model) proven: Option<ProvenBounds>,
+}
+
+/// Bounds that follow from the weights, and so hold for every text.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub(in crate::model) struct ProvenBounds {
+    /// Of the sum of each stack's embeddings.
+    pub embeddings: Vec<u32>,
+    /// Of each attention layer's scores.
+    pub scores: Vec<u32>,
+    /// Of the difference of two logits in a row.
+    pub logits: u32,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -57,7 +70,8 @@ pub(in crate::model) struct AttentionScale {
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub(in crate::model) struct ActivationScale {
     pub input: u32,
-    /// If it is gated, the bounds of the second factor and of the product.
+    /// If it is gated, the bounds of the second factor and of the product. The latter only names
+    /// stored answers.
     pub gated: Option<[u32; 2]>,
 }
 
@@ -67,6 +81,7 @@ impl Scales {
         Self {
             weight_fracs: Vec::new(),
             attention_inputs: Vec::new(),
+            proven: None,
             ..self.clone()
         }
     }
@@ -87,7 +102,12 @@ impl Scales {
                 && within(&layer.scores, MAX_SCORE)
         };
         let mut activations = self.activations.iter().zip(&graph.activations);
+        let Some(proven) = &self.proven else {
+            return false;
+        };
         self.norms.len() == graph.norms.len()
+            && proven.embeddings.len() == graph.stacks.len()
+            && proven.scores.len() == graph.attention.len()
             && self.attention.len() == graph.attention.len()
             && self.activations.len() == graph.activations.len()
             && self.attention_inputs.len() == graph.attention.len()
@@ -102,7 +122,9 @@ impl Scales {
                 .weight_fracs
                 .iter()
                 .chain(&self.attention_inputs)
-                .chain([&self.logits]))
+                .chain(&proven.embeddings)
+                .chain(&proven.scores)
+                .chain([&self.logits, &proven.logits]))
             .all(|&bits| bits <= MAX_BOUND)
     }
 }

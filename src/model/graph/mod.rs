@@ -317,6 +317,15 @@ impl Graph {
     }
 }
 
+impl Stack {
+    /// The norm that its embeddings go to.
+    pub fn first_norm(&self) -> usize {
+        self.sublayers
+            .first()
+            .map_or(self.final_norm, |first| first.norm)
+    }
+}
+
 impl Projections {
     pub fn new(parts: impl IntoIterator<Item = (String, usize)>, has_bias: bool) -> Self {
         let parts = parts.into_iter().collect();

@@ -1,11 +1,14 @@
 //! Plans a secure pass in public: it picks a protocol for each layer, sized by the model's scales.
 
-use super::lm_head::{self, logit_format};
+use super::lm_head::{self, LmHead, MAX_PROVEN_LOGITS, logit_format};
 use crate::crypto::hint::MAX_TILE_WIDTH;
 use crate::model::calibrate::scales::NormScale;
 use crate::model::graph::{AttentionKind, Graph, LinearInput, LinearNode, LinearOutput};
 use crate::model::{Architecture, Scales};
-use crate::mpc::{ACTIVATION_FRAC, Activation, Attention, Bias, Format, Linear, Norm, Rope};
+use crate::mpc::{
+    ACTIVATION_FRAC, Activation, Attention, Bias, CHECKSUMS, Checksum, Format, Linear, Norm, Rope,
+    Softmax, UNCHECKED_BITS,
+};
 use crate::preprocessing::{AttentionSpec, MAX_INDEX_BITS};
 
 /// Fractional bits of a residual stream, relative to the least root mean square in its range.
@@ -16,14 +19,19 @@ const HINT_ALLOWANCE: [usize; 2] = [500_000_000, 3_000_000_000];
 /// Both parties derive the same circuit from the architecture and the scales.
 pub struct Circuit {
     pub architecture: Architecture,
-    /// The bound of the difference of two logits in a row.
+    /// The bound of the difference of two logits in a row, and the one that the weights prove.
     pub logit_bound: u32,
+    proven_logit_bound: u32,
     pub(super) graph: Graph,
     /// One for each of the graph's, and last the one that applies the final norm's gain.
     pub(in crate::model) linears: Vec<Linear>,
     pub(super) norms: Vec<Norm>,
-    /// For each norm of a sublayer, the formats of the residual stream before and after it.
-    pub(super) residuals: Vec<Option<[Format; 2]>>,
+    /// For each norm, the test of the residual stream, which also takes it to its next format.
+    pub(super) residuals: Vec<Checksum>,
+    /// For each matrix that leads to an attention or an activation, the test of its outputs.
+    pub(super) checksums: Vec<Option<Checksum>>,
+    /// For each matrix that adds to the residual stream, the norm that comes next.
+    next_norms: Vec<usize>,
     pub(super) attention: Vec<Attention>,
     pub(super) activations: Vec<Activation>,
     /// For each attention layer, or none at all.
@@ -36,9 +44,19 @@ impl Circuit {
     /// Fails, naming the layer, if the scales do not fit 64-bit rings.
     pub fn new(architecture: Architecture, scales: &Scales) -> Result<Self, String> {
         let graph = architecture.graph();
-        if !scales.are_valid_for(&graph) || scales.logits > MAX_INDEX_BITS {
-            return Err("its activations are too large or too small for any format".into());
+        let proven = scales.proven.as_ref().filter(|proven| {
+            scales.are_valid_for(&graph)
+                && scales.logits <= MAX_INDEX_BITS
+                && proven.logits <= MAX_PROVEN_LOGITS
+        });
+        let proven = proven.ok_or("its activations are too large or too small for any format")?;
+        // Embeddings have no checksums, so the first norm's ring holds whatever they can give.
+        let mut scales = scales.clone();
+        for (stack, &bound) in graph.stacks.iter().zip(&proven.embeddings) {
+            let first = &mut scales.norms[stack.first_norm()].input;
+            *first = bound.max(*first);
         }
+        let scales = &scales;
         let norms = scales.norms.iter().map(|scale| {
             let (input, octaves) = (residual(scale), scale.variance.clone());
             Norm::new(
@@ -52,7 +70,12 @@ impl Circuit {
         });
         let activations = graph.activations.iter().zip(&scales.activations);
         let activations = activations.map(|(node, scale)| {
-            Activation::new(node.function, node.width, scale.input, scale.gated)
+            Activation::new(
+                node.function,
+                node.width,
+                scale.input,
+                scale.gated.map(|[factor, _]| factor),
+            )
         });
         let (mut attention, mut ropes) = (Vec::new(), Vec::new());
         for (layer, (node, scale)) in graph.attention.iter().zip(&scales.attention).enumerate() {
@@ -60,8 +83,9 @@ impl Circuit {
                 [node.heads, node.kv_heads, node.head_dim],
                 attention_input(scales, layer),
             );
+            let softmax = Softmax::new(scale.scores.clone(), proven.scores[layer]);
             if scale.rope.is_some() {
-                let output = Attention::score_input(scale.scores.clone());
+                let output = Attention::score_input(softmax);
                 ropes.push(Rope {
                     rotated_heads: node.heads + node.kv_heads,
                     head_width: node.head_dim,
@@ -73,8 +97,8 @@ impl Circuit {
             attention.push(Attention::new(
                 layer,
                 shape,
-                scale.scores.clone(),
-                scale.values,
+                softmax,
+                scale.values + UNCHECKED_BITS,
                 input,
             ));
         }
@@ -90,17 +114,22 @@ impl Circuit {
         });
         let mut circuit = Self {
             architecture,
-            logit_bound: scales.logits,
+            logit_bound: (proven.logits)
+                .min((scales.logits + UNCHECKED_BITS).clamp(3, MAX_INDEX_BITS)),
+            proven_logit_bound: proven.logits,
             linears: Vec::new(),
             norms: norms.collect(),
-            residuals: vec![None; graph.norms.len()],
+            residuals: Vec::new(),
+            checksums: Vec::new(),
+            next_norms: vec![0; graph.linears.len()],
             activations: activations.collect(),
             biases: biases.collect(),
             attention,
             ropes,
             graph,
         };
-        circuit.add_linears(scales);
+        circuit.add_residuals(scales);
+        circuit.add_linears(scales)?;
         circuit.widen_inputs()?;
         circuit.widen_tiles();
         Ok(circuit)
@@ -161,23 +190,75 @@ impl Circuit {
             .position(|other| is_table(other) && other.name() == node.name())
     }
 
-    fn add_linears(&mut self, scales: &Scales) {
-        let graph = &self.graph;
-        // The residual stream has a format for each norm, as its size grows by orders of magnitude.
-        let mut next_norms = vec![0; graph.linears.len()];
+    pub(super) fn lm_head(&self, table: usize) -> LmHead {
+        let gain = self.linears[self.graph.linears.len()];
+        LmHead::new(
+            gain,
+            self.linears[table],
+            [self.logit_bound, self.proven_logit_bound],
+        )
+    }
+
+    /// What tests a matrix's checksums, if it has any.
+    pub(super) fn checksum_of(&self, linear: usize) -> Option<&Checksum> {
+        let node = &self.graph.linears[linear];
+        match node.to {
+            LinearOutput::Residual(_) if !node.is_embedding() => {
+                Some(&self.residuals[self.next_norms[linear]])
+            }
+            _ => self.checksums[linear].as_ref(),
+        }
+    }
+
+    /// The residual stream has a format for each norm, as its size grows by orders of magnitude.
+    fn add_residuals(&mut self, scales: &Scales) {
+        let (graph, mut carried) = (&self.graph, vec![None; self.graph.norms.len()]);
         for stack in &graph.stacks {
             let mut next = stack.final_norm;
             for sublayer in stack.sublayers.iter().rev() {
-                next_norms[sublayer.out_proj] = next;
-                self.residuals[sublayer.norm] =
-                    Some([sublayer.norm, next].map(|at| residual(&scales.norms[at])));
+                self.next_norms[sublayer.out_proj] = next;
+                carried[sublayer.norm] = Some(residual(&scales.norms[next]));
                 next = sublayer.norm;
             }
-            stack
-                .embeddings
-                .iter()
-                .for_each(|&linear| next_norms[linear] = next);
+            (stack.embeddings.iter()).for_each(|&linear| self.next_norms[linear] = next);
         }
+        let checksum = |(norm, (scale, carried)): (usize, (&NormScale, _))| {
+            let is_tested = norm != graph.stack(graph.norms[norm].stack).first_norm();
+            Checksum::of_residual(residual(scale), graph.hidden_size, carried, is_tested)
+        };
+        self.residuals = scales
+            .norms
+            .iter()
+            .zip(carried)
+            .enumerate()
+            .map(checksum)
+            .collect();
+    }
+
+    /// The width and the ring of each part of a matrix's outputs, unless those are no sublayer's input.
+    fn parts(&self, scales: &Scales, node: &LinearNode) -> Option<Vec<(usize, u32)>> {
+        match node.to {
+            LinearOutput::Activation(at) => Some(self.activations[at].parts()),
+            LinearOutput::Attention(layer) | LinearOutput::CrossKv(layer) => {
+                // Queries and keys that pass then lie within their format. Values have less room.
+                let ring = attention_input(scales, layer).bits - UNCHECKED_BITS;
+                let shape = self.graph.attention[layer];
+                if shape.kind == AttentionKind::Cross && node.to == LinearOutput::Attention(layer) {
+                    return Some(vec![(node.outputs, ring)]);
+                }
+                let values = Format::bounded(scales.attention[layer].values, ACTIVATION_FRAC);
+                let own = shape.kv_width();
+                Some(vec![
+                    (node.outputs - own, ring),
+                    (own, values.bits.min(ring)),
+                ])
+            }
+            LinearOutput::Residual(_) | LinearOutput::Logits => None,
+        }
+    }
+
+    fn add_linears(&mut self, scales: &Scales) -> Result<(), String> {
+        let graph = &self.graph;
         let table_width = lm_head::table_width(graph);
         for (index, node) in graph.linears.iter().enumerate() {
             let mut shape = [node.inputs, node.outputs];
@@ -191,16 +272,26 @@ impl Circuit {
                 shape = [node.inputs.next_multiple_of(MAX_TILE_WIDTH), table_width];
             }
             let output = match node.to {
-                LinearOutput::Residual(_) => residual(&scales.norms[next_norms[index]]),
+                LinearOutput::Residual(_) => residual(&scales.norms[self.next_norms[index]]),
                 LinearOutput::Attention(layer) | LinearOutput::CrossKv(layer) => {
                     attention_input(scales, layer)
                 }
                 LinearOutput::Activation(at) => self.activations[at].input(),
                 LinearOutput::Logits => {
                     (shape[0], input) = (table_width, lm_head::HIDDEN);
-                    logit_format(self.logit_bound)
+                    logit_format(self.proven_logit_bound)
                 }
             };
+            let parts = self.parts(scales, node);
+            self.checksums
+                .push(parts.map(|parts| Checksum::new(output, parts)));
+            if let Some(checksum) = self.checksum_of(index) {
+                checksum
+                    .fits()
+                    .then_some(())
+                    .ok_or_else(|| too_wide(node))?;
+                shape[1] += CHECKSUMS;
+            }
             self.linears.push(Linear::new(
                 shape,
                 input,
@@ -218,6 +309,10 @@ impl Circuit {
             frac,
             lm_head::HIDDEN,
         ));
+        match self.residuals.iter().all(Checksum::fits) {
+            true => Ok(()),
+            false => Err("its residual stream grows too fast from one layer to the next".into()),
+        }
     }
 
     /// Has each norm and attention layer end in the ring that the next matrix needs, which saves

@@ -3,11 +3,10 @@
 use std::ops::Range;
 
 use super::Circuit;
-use super::lm_head::LmHead;
-use super::program::{Layer, Pass, Program, Stage};
+use super::program::{Instruction, Layer, Pass, Program, Stage};
 use crate::Result;
 use crate::model::graph::StackId;
-use crate::mpc::{Cost, extend_cost};
+use crate::mpc::{Checksum, Cost};
 use crate::preprocessing::AttentionDemand;
 
 /// The most scores in a tile of triples. It takes about 80 bytes for each while it is made.
@@ -26,11 +25,10 @@ pub fn dry_run(circuit: &Circuit, pass: Pass) -> Result<Vec<(&'static str, Cost)
     ) = (Program::new(&circuit.graph, pass)?, Vec::new());
     let spare_rows = circuit.spare_rows(pass) * usize::from(pass.predicting > 0);
     for stage in stages {
-        let layers = instructions[stage.instructions.clone()].iter();
-        let layers = layers.map(|instruction| instruction.layer);
-        let attending = layers
+        let own = instructions[stage.instructions.clone()].iter();
+        let attending = own
             .clone()
-            .filter(|layer| matches!(layer, Layer::Attend(..)));
+            .filter(|one| matches!(one.layer, Layer::Attend(..)));
         let is_one_layer = attending.count() == 1;
         for rows in stage.chunks() {
             // A tile for the rest of a stage of several layers would wait while the others ran.
@@ -39,8 +37,13 @@ pub fn dry_run(circuit: &Circuit, pass: Pass) -> Result<Vec<(&'static str, Cost)
             } else {
                 rows.end
             };
-            for layer in layers.clone().filter(|&layer| layer != Layer::Sum) {
-                let cost = |rows| cost(circuit, pass, layer, rows);
+            for instruction in own.clone().filter(|one| one.layer != Layer::Sum) {
+                let cost = |rows: Range<usize>| {
+                    let test = circuit
+                        .test_of(instruction)
+                        .map(|test| test.cost(rows.len()));
+                    cost(circuit, pass, instruction.layer, rows).beside(test.unwrap_or_default())
+                };
                 let mut cost = match stage.is_microbatched {
                     true => Cost::microbatched(rows.clone(), cost),
                     false => cost(rows.clone()),
@@ -48,7 +51,7 @@ pub fn dry_run(circuit: &Circuit, pass: Pass) -> Result<Vec<(&'static str, Cost)
                 for demand in &mut cost.demand.attention_rows {
                     set_tiling(demand, circuit, &stage, [until, spare_rows]);
                 }
-                costs.push((name(layer), cost));
+                costs.push((name(instruction.layer), cost));
             }
         }
     }
@@ -69,6 +72,15 @@ fn set_tiling(
 }
 
 impl Circuit {
+    /// The test of an instruction's input, which runs beside the instruction.
+    pub(super) fn test_of(&self, instruction: &Instruction) -> Option<&Checksum> {
+        match (instruction.layer, instruction.checksums) {
+            (Layer::Norm(at), _) => Some(&self.residuals[at]),
+            (_, Some((linear, true))) => self.checksums[linear].as_ref(),
+            _ => None,
+        }
+    }
+
     /// The most rows after `pass` whose triples may wait in the pool.
     pub fn spare_rows(&self, pass: Pass) -> usize {
         (SPARE_SCORES / self.row_scores(pass)).max(1)
@@ -89,29 +101,14 @@ fn cost(circuit: &Circuit, pass: Pass, layer: Layer, rows: Range<usize>) -> Cost
     });
     match layer {
         Layer::Embed(at) | Layer::Linear(at) => circuit.linears[at].cost(count),
-        Layer::Norm(at) => {
-            let carry = circuit.residuals[at].map(|[before, after]| {
-                extend_cost(
-                    count * circuit.graph.hidden_size,
-                    before.with_frac(after.frac).bits,
-                    after.bits,
-                )
-            });
-            circuit.norms[at]
-                .cost(count)
-                .beside(carry.unwrap_or_default())
-        }
+        Layer::Norm(at) => circuit.norms[at].cost(count),
         Layer::Rope(at) => circuit.ropes[at].cost(count),
         Layer::Bias => circuit.biases[0].cost(rows.map(|row| row + 1).sum()),
         Layer::FillKv(at) => circuit.attention[at].fill_kv_cost(count),
-        Layer::Attend(at, fills) => circuit.attention[at].cost(span(at), rows, fills),
+        Layer::Attend(at, mode) => circuit.attention[at].cost(span(at), rows, mode),
         Layer::Activate(at) => circuit.activations[at].cost(count),
         Layer::Sum => Cost::default(),
-        Layer::Head(at) => LmHead::new(
-            circuit.linears[circuit.graph.linears.len()],
-            circuit.linears[at],
-        )
-        .cost(count, pass.tempered),
+        Layer::Head(at) => circuit.lm_head(at).cost(count, pass.tempered),
     }
 }
 

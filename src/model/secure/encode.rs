@@ -11,14 +11,16 @@ use super::circuit::too_wide;
 use super::fold::{Folded, fold, fold_gain, fold_table};
 use super::lm_head::{HIDDEN, table_width};
 use super::named_fracs::named_frac;
+use super::proven::{Reach, greatest_output};
 use super::quantise::{Magnitudes, Quantised};
-use crate::crypto::hint::MAX_TILE_WIDTH;
+use crate::crypto::hint::{HintPlan, MAX_TILE_WIDTH};
 use crate::device::Storage;
 use crate::model::calibrate::scales::MAX_BOUND;
-use crate::model::calibrate::{Calibration, Gains, calibrate};
+use crate::model::calibrate::{Calibration, CalibrationOptions, Gains, calibrate};
 use crate::model::graph::{LinearInput, LinearOutput};
 use crate::model::plain::{Tensors, dot};
 use crate::model::{Model, Scales};
+use crate::mpc::MAX_WRAP_BITS;
 use crate::{Error, Observer, Progress, Result};
 
 /// The blobs of each matrix: its entries, its outliers and its bias.
@@ -44,6 +46,7 @@ struct ReportingReader<'a> {
 /// Passes each blob to `put` as it is made, and holds one matrix in float32 at a time.
 pub fn encode(
     model: &Model,
+    calibration: CalibrationOptions,
     observer: &Observer,
     put: &mut dyn FnMut(Storage) -> Result<()>,
 ) -> Result<Encoding> {
@@ -54,10 +57,20 @@ pub fn encode(
         done: Cell::new(0),
         total: graph.tensors().len() + graph.linears.len(),
     };
-    let Calibration { mut scales, gains } = calibrate(model, &reader)?;
+    let Calibration { mut scales, gains } = calibrate(model, &reader, calibration)?;
     let refuse = |cause: String| out_of_range(model, &cause);
-    // All that is read of it here is the same for any fractional bits of the weights.
-    let circuit = Circuit::new(model.architecture.clone(), &scales).map_err(refuse)?;
+    let tables = graph
+        .stacks
+        .iter()
+        .flat_map(|stack| &stack.bias)
+        .map(|node| {
+            let table = model.weight(&node.name, &[node.buckets.count, node.heads])?;
+            Ok(table.iter().map(|bias| bias * LOG2_E).collect())
+        });
+    let tables: Vec<Vec<f32>> = tables.collect::<Result<_>>()?;
+    // The formats that are read of it here are the same for any fractional bits of the weights.
+    let plan = |scales: &Scales| Circuit::new(model.architecture.clone(), scales).map_err(refuse);
+    let (mut circuit, mut reach) = (plan(&scales)?, Reach::new(&graph));
     let mut put_matrix = |matrix: Option<Quantised>, bias: Vec<f32>| {
         let empty = || [(); 2].map(|()| Storage::from_vec(Vec::<u64>::new()));
         let blobs = matrix.map_or_else(empty, |matrix| [matrix.entries, matrix.outliers]);
@@ -68,8 +81,14 @@ pub fn encode(
     };
     let (mut head, mut table_biases) = (0, vec![Vec::new(); graph.linears.len()]);
     for (index, node) in graph.linears.iter().enumerate() {
-        let (linear, owner) = (&circuit.linears[index], circuit.table_owner(index));
         let mut folded = fold(model, &graph, &gains, node)?;
+        reach.add(node, &folded)?;
+        scales.proven = Some(reach.bounds(&tables, &scales.attention_inputs));
+        if node.is_embedding() || node.to == LinearOutput::Logits {
+            // Their outputs' rings follow from the bounds that they have just added to.
+            circuit = plan(&scales)?;
+        }
+        let (linear, owner) = (&circuit.linears[index], circuit.table_owner(index));
         if node.to == LinearOutput::Logits {
             head = index;
             folded.weights.append(&mut folded.bias);
@@ -78,7 +97,15 @@ pub fn encode(
         let named = named_frac(&graph, &scales, node, &sizes);
         scales.named_fracs.push(named);
 
-        let mut length = linear.plan.groups() * linear.plan.tile_width * linear.plan.inputs;
+        if let Some(checksum) = circuit.checksum_of(index) {
+            let greatest = greatest_output(node, &folded, linear.input.whole() - 2);
+            if greatest >= f64::from(checksum.whole() + MAX_WRAP_BITS - 1).exp2() {
+                return Err(refuse(too_wide(node)));
+            }
+            folded.add_checksums(node.inputs);
+            sizes = Magnitudes::of(&folded.weights);
+        }
+        let mut length = padded_length(linear.plan);
         if owner == Some(index) {
             drop(folded);
             let tokens = model.architecture.vocabulary();
@@ -139,27 +166,24 @@ pub fn encode(
         .most_frac()
         .min(sizes.balanced_frac(linear, 1.0))
         .max(0.0) as u32;
-    let length = linear.plan.groups() * linear.plan.tile_width * linear.plan.inputs;
+    let length = padded_length(linear.plan);
     scales.weight_fracs[gain] = frac;
     put_matrix(
         Some(Quantised::new(&folded.weights, frac, length)),
         folded.bias,
     )?;
 
-    Circuit::new(model.architecture.clone(), &scales).map_err(refuse)?;
-    let tables = graph
-        .stacks
-        .iter()
-        .flat_map(|stack| &stack.bias)
-        .map(|node| {
-            let table = model.weight(&node.name, &[node.buckets.count, node.heads])?;
-            Ok(table.iter().map(|bias| bias * LOG2_E).collect())
-        });
+    plan(&scales)?;
     Ok(Encoding {
         scales,
         gains,
-        tables: tables.collect::<Result<_>>()?,
+        tables,
     })
+}
+
+/// The entries of a matrix, filled up for the widest tiles, since its own are not settled yet.
+fn padded_length(plan: HintPlan) -> usize {
+    plan.outputs.next_multiple_of(MAX_TILE_WIDTH) * plan.inputs
 }
 
 /// Each matrix and its bias, from the blobs that [`encode`] gave.

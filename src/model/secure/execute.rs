@@ -6,7 +6,6 @@ use std::sync::Arc;
 
 use futures::try_join;
 
-use super::lm_head::LmHead;
 use super::program::{Instruction, Layer, Pass, Stage};
 use super::{Circuit, ClientHint, PrivateModel};
 use crate::Result;
@@ -15,7 +14,7 @@ use crate::model::PassInputs;
 use crate::model::graph::positions::cos_sin;
 use crate::model::graph::{AttentionKind, LinearInput, StackId};
 use crate::model::slots::StackInputs;
-use crate::mpc::{AttentionMask, KvCache, Party, Shares, Weights, extend};
+use crate::mpc::{AttentionMask, AttentionMode, CHECKSUMS, KvCache, Party, Shares, Weights};
 use crate::net::Role;
 use crate::preprocessing::AttentionSpan;
 
@@ -83,9 +82,18 @@ impl Microbatch<'_> {
                 }
                 _ => Shares::clone(&values[input]),
             };
-            let inputs: Vec<_> = instruction.inputs.iter().map(input).collect();
-            let residual = self.carry_residual(instruction.layer, inputs.first());
-            let (output, residual) = try_join!(self.execute(instruction.layer, &inputs), residual)?;
+            let mut inputs: Vec<_> = instruction.inputs.iter().map(input).collect();
+            let has_checksums =
+                matches!(instruction.layer, Layer::Norm(_)) || instruction.checksums.is_some();
+            let whole = has_checksums.then(|| self.take_checksums(&mut inputs[0]));
+            // A norm's test also moves the residual stream to the format of the sublayer's output.
+            let test = async {
+                match self.circuit.test_of(instruction).zip(whole) {
+                    Some((test, whole)) => test.run(self.party, &whole).await,
+                    None => Ok(None),
+                }
+            };
+            let (output, residual) = try_join!(self.execute(instruction.layer, &inputs), test)?;
             values.extend(output.map(|output| (at, output)));
             values.extend(residual.map(|residual| (instruction.inputs[0], residual)));
             values.retain(|&made, _| instructions[made].last_use > at);
@@ -93,16 +101,11 @@ impl Microbatch<'_> {
         Ok(values)
     }
 
-    /// While a sublayer's norm runs, its input moves to the format of the sublayer's output.
-    async fn carry_residual(&self, layer: Layer, x: Option<&Shares>) -> Result<Option<Shares>> {
-        let (Layer::Norm(at), Some(x)) = (layer, x) else {
-            return Ok(None);
-        };
-        let Some([_, format]) = self.circuit.residuals[at] else {
-            return Ok(None);
-        };
-        let x = x.clone().rescale(self.party.role(), format.frac);
-        extend(self.party, x, format.bits).await.map(Some)
+    /// Takes the checksums off `x`, and returns it as it was.
+    fn take_checksums(&self, x: &mut Shares) -> Shares {
+        let width = x.len() / self.rows.len();
+        let rest = x.columns(0..width - CHECKSUMS, width);
+        std::mem::replace(x, rest)
     }
 
     async fn execute(&self, layer: Layer, inputs: &[Shares]) -> Result<Option<Shares>> {
@@ -113,7 +116,11 @@ impl Microbatch<'_> {
                 let rows = linear
                     .run(party, self.one_hots(at), self.weights(at))
                     .await?;
-                rows.columns(0..circuit.graph.hidden_size, linear.plan.outputs)
+                // The residual stream has room for checksums, which the first norm fills.
+                let own =
+                    |row: &[u64]| [&row[..circuit.graph.hidden_size], &[0; CHECKSUMS]].concat();
+                let values = rows.values.chunks(linear.plan.outputs).flat_map(own);
+                Shares::new(values.collect(), rows.format)
             }
             Layer::Norm(at) => circuit.norms[at].run(party, &inputs[0]).await?,
             Layer::Linear(at) => {
@@ -132,7 +139,7 @@ impl Microbatch<'_> {
                 (circuit.attention[at].fill_kv(party, cache, rows, &inputs[0])).await?;
                 return Ok(None);
             }
-            Layer::Attend(at, fills) => self.attend(at, fills, &inputs[0], inputs.get(1)).await?,
+            Layer::Attend(at, mode) => self.attend(at, mode, &inputs[0], inputs.get(1)).await?,
             Layer::Activate(at) => circuit.activations[at].run(party, &inputs[0]).await?,
             Layer::Sum => inputs[0].clone().plus(&inputs[1]),
             Layer::Head(at) => {
@@ -141,7 +148,7 @@ impl Microbatch<'_> {
                     self.pass.tempered.then_some(factor),
                     [circuit.graph.linears.len(), at],
                 );
-                let head = LmHead::new(circuit.linears[matrices[0]], circuit.linears[at]);
+                let head = circuit.lm_head(at);
                 head.run(
                     party,
                     inputs[0].clone(),
@@ -174,7 +181,7 @@ impl Microbatch<'_> {
     async fn attend(
         &self,
         layer: usize,
-        fills: bool,
+        mode: AttentionMode,
         x: &Shares,
         bias: Option<&Shares>,
     ) -> Result<Shares> {
@@ -192,7 +199,7 @@ impl Microbatch<'_> {
         let mask = AttentionMask {
             span,
             first: self.rows.start,
-            fills,
+            mode,
             visible: &visible,
             bias: bias.or(encoder_bias.as_ref()),
         };

@@ -9,12 +9,38 @@ use crate::Result;
 use crate::model::Model;
 use crate::model::calibrate::Gains;
 use crate::model::graph::{Graph, LinearInput, LinearNode, LinearOutput};
-use crate::model::plain::dot;
+use crate::model::plain::{add_scaled, dot};
+use crate::mpc::{CHECKSUMS, COEFFICIENT_FRAC, coefficients};
 
 /// A matrix in float32, with a run of `inputs` weights for each output.
 pub struct Folded {
     pub weights: Vec<f32>,
     pub bias: Vec<f32>,
+}
+
+impl Folded {
+    /// Adds the outputs by which a [`Checksum`](crate::mpc::Checksum) finds wraps in the others.
+    pub fn add_checksums(&mut self, inputs: usize) {
+        let (outputs, unit) = (self.bias.len(), f64::from(COEFFICIENT_FRAC).exp2());
+        let checksum = |coefficients: &[u64]| {
+            let (mut run, mut bias) = (vec![0.0; inputs], 0.0);
+            let outputs = self.weights.chunks(inputs).zip(&self.bias);
+            for ((weights, own), &coefficient) in outputs.zip(coefficients) {
+                let coefficient = coefficient as i64 as f64 / unit;
+                add_scaled(&mut run, coefficient as f32, weights);
+                bias += coefficient * f64::from(*own);
+            }
+            (run, bias as f32)
+        };
+        let checksums: Vec<_> = coefficients(outputs)
+            .par_chunks(outputs)
+            .map(checksum)
+            .collect();
+        for (run, bias) in checksums {
+            self.weights.extend(run);
+            self.bias.push(bias);
+        }
+    }
 }
 
 /// A matrix with all that is linear around it folded in.
@@ -116,7 +142,10 @@ fn subtract_mean_run(values: &mut [f32], length: usize) -> Vec<f32> {
 fn read(model: &Model, graph: &Graph, node: &LinearNode) -> Result<Folded> {
     // As many outputs at a time as a cache line holds of a part that is stored by input.
     const BAND: usize = 16;
-    let (mut weights, mut bias) = (Vec::with_capacity(node.inputs * node.outputs), Vec::new());
+    let (mut weights, mut bias) = (
+        Vec::with_capacity(node.inputs * (node.outputs + CHECKSUMS)),
+        Vec::new(),
+    );
     for (name, outputs) in &node.parts {
         let (part, start) = (
             model.weight(name, &graph.stored_shape(node, *outputs))?,

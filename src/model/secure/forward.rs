@@ -8,7 +8,7 @@ use super::program::{Instruction, Layer, Pass, Program};
 use super::{CacheStart, Circuit, ModelHalf, SecretInputs, dry_run};
 use crate::Result;
 use crate::model::graph::StackId;
-use crate::mpc::{KvCache, Party, Shares, microbatches};
+use crate::mpc::{KvCache, Party, Shares, add_into, has_overflowed, microbatches, with_digests};
 use crate::preprocessing::{Demand, PublicKv};
 
 /// How much of the next step is precomputed before the client has asked for it, in bytes of the
@@ -20,6 +20,9 @@ pub struct SecureModel {
     pub circuit: Arc<Circuit>,
     half: ModelHalf,
     caches: KvCaches,
+    /// For each row since the last test for overflow, in the order of their passes. An encoder's come
+    /// first.
+    digests: Vec<u64>,
     /// What the last pass that was counted consumes. It is usually the next to run.
     counted: Option<(Pass, Vec<Demand>)>,
 }
@@ -38,6 +41,7 @@ impl SecureModel {
             caches: KvCaches::new(circuit.attention.len()),
             circuit,
             half,
+            digests: Vec::new(),
             counted: None,
         }
     }
@@ -105,7 +109,7 @@ impl SecureModel {
             instructions,
             stages,
         } = Program::new(&self.circuit.graph, pass)?;
-        let mut live = LiveValues::new();
+        let (mut live, mut digests) = (LiveValues::new(), vec![0; pass.all_rows()]);
         for stage in &stages {
             let mut made = LiveValues::new();
             for chunk in stage.chunks() {
@@ -113,7 +117,7 @@ impl SecureModel {
                     true => microbatches(chunk).collect(),
                     false => vec![chunk],
                 };
-                let microbatches = parts.into_iter().enumerate().map(|(number, rows)| {
+                let microbatches = parts.iter().enumerate().map(|(number, rows)| {
                     let microbatch = Microbatch {
                         circuit: &self.circuit,
                         half: &self.half,
@@ -122,11 +126,23 @@ impl SecureModel {
                         pass,
                         inputs,
                         stack: stage.stack,
-                        rows,
+                        rows: rows.clone(),
                     };
-                    microbatch.run(stage, &instructions, &live, (number == 0).then_some(report))
+                    let report = (number == 0).then_some(report);
+                    with_digests(
+                        party,
+                        rows.len(),
+                        microbatch.run(stage, &instructions, &live, report),
+                    )
                 });
-                for (at, part) in party.run_microbatches(microbatches)?.into_iter().flatten() {
+                let (values, own): (Vec<_>, Vec<_>) =
+                    party.run_microbatches(microbatches)?.into_iter().unzip();
+                let first = match stage.stack {
+                    StackId::Encoder => parts[0].start,
+                    StackId::Decoder => pass.all_rows() - (pass.end() - parts[0].start),
+                };
+                add_into(&mut digests[first..], &own.concat());
+                for (at, part) in values.into_iter().flatten() {
                     let whole = match made.remove(&at) {
                         Some((_, earlier)) => earlier.followed_by(part),
                         None => part,
@@ -140,8 +156,19 @@ impl SecureModel {
                 self.free_encoder_caches(&instructions[stage.instructions.clone()]);
             }
         }
+        self.digests.append(&mut digests);
         let logits = live.pop_last().filter(|_| pass.predicting > 0);
         Ok(logits.map(|(_, (_, logits))| logits))
+    }
+
+    /// Tells the client whether a value has left its range, in a row since the last such test that
+    /// `matters` to it. The server has no such choices, and its result is always `false`.
+    pub fn has_overflowed(&mut self, party: &Party, matters: &[bool]) -> Result<bool> {
+        party.run(has_overflowed(
+            party,
+            std::mem::take(&mut self.digests),
+            matters,
+        ))
     }
 
     /// Orders the preprocessing of a pass that may never run. Whichever comes next uses it.

@@ -6,8 +6,9 @@ use super::PrivateModel;
 use crate::model::ActivationStats;
 use crate::model::calibrate::observe::ValueRange;
 use crate::model::graph::SublayerOp;
+use crate::mpc::UNCHECKED_BITS;
 
-/// For one sublayer, how many times larger its values could be. Under 1 they overflow.
+/// For one sublayer, how many times larger its values could be. Under 1 they may overflow.
 #[derive(Debug)]
 pub struct Headroom {
     /// The name of its norm in the checkpoint.
@@ -33,7 +34,9 @@ impl PrivateModel {
                 };
                 lines.push(self.line(stats, sublayer.norm, scores, Some(inner)));
             }
-            let logits = (index == 0).then(|| headroom(self.scales.logits, stats.logits, 1.0));
+            // No logit is further from its row's mean than from the others.
+            let limit = (index == 0).then(|| self.circuit.lm_head(stack.outputs[0]).limit());
+            let logits = limit.flatten().map(|limit| limit / stats.logits.largest());
             lines.push(self.line(stats, stack.final_norm, None, logits));
         }
         lines
@@ -47,8 +50,8 @@ impl PrivateModel {
         inner: Option<f64>,
     ) -> Headroom {
         let (scale, stats) = (&self.scales.norms[norm], &stats.norms[norm]);
-        let [least, most] =
-            [scale.variance.start, scale.variance.end].map(|end| f64::from(end).exp2());
+        let least = f64::from(scale.variance.start).exp2();
+        let most = self.circuit.norms[norm].variance_limit();
         Headroom {
             layer: self.circuit.graph.norms[norm].name.clone(),
             residual: headroom(scale.input, stats.input, 1.0),
@@ -72,7 +75,7 @@ impl PrivateModel {
             (nearest.iter().zip(limits)).map(|(stats, limit)| (stats - middle) / (limit - middle));
         let scores = parts.fold(0.0, f64::max).recip();
         let mut least = headroom(scale.values, stats.values, values);
-        let bound = self.scales.attention_inputs[layer];
+        let bound = self.scales.attention_inputs[layer] - UNCHECKED_BITS;
         least = least.min(headroom(bound, stats.queries, queries));
         least = least.min(headroom(bound, stats.keys, keys));
         (Some(scores), least)
@@ -81,9 +84,8 @@ impl PrivateModel {
     fn activation_headroom(&self, stats: &ActivationStats, at: usize) -> f64 {
         let (stats, [input, factor]) = (&stats.activations[at], self.gains.activations[at]);
         let mut least = self.circuit.activations[at].limit() / (input * stats.input.largest());
-        if let Some([own, product]) = self.scales.activations[at].gated {
+        if let Some([own, _]) = self.scales.activations[at].gated {
             least = least.min(headroom(own, stats.factor, factor));
-            least = least.min(headroom(product, stats.output, factor));
         }
         least
     }

@@ -85,10 +85,15 @@ mod tests {
     fn no_two_groups_share_a_secret_even_with_tied_weights_or_in_two_hints() {
         let saved = Tiny::default().save();
         let (model, mut blobs) = (open(saved.path()).0, Vec::new());
-        let encoding = encode(&model, &(Arc::new(|_| {}) as _), &mut |blob| {
-            blobs.push(blob);
-            Ok(())
-        });
+        let encoding = encode(
+            &model,
+            Default::default(),
+            &(Arc::new(|_| {}) as _),
+            &mut |blob| {
+                blobs.push(blob);
+                Ok(())
+            },
+        );
         let circuit = Circuit::new(model.architecture, &encoding.unwrap().scales).unwrap();
         let (weights, mut seen) = (matrices(&circuit, &blobs).unwrap(), HashSet::new());
         for _ in 0..2 {

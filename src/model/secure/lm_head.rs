@@ -3,15 +3,22 @@
 //! The final norm's gain and bias have a small matrix of their own, so the head's matrix is a bare
 //! table of tokens, which a tied embedding can share. Scaling the hidden state by the temperature's
 //! factor costs far less than scaling the logits.
+//!
+//! The logits' ring holds all that the weights can give. Where that is too wide for verification,
+//! they are tested against a narrower bound, which takes a round.
 
 use crate::Result;
 use crate::model::graph::Graph;
 use crate::mpc::{
-    ACTIVATION_FRAC, Cost, Format, Linear, Party, Scale, Shares, Weights, extend, extend_cost,
+    ACTIVATION_FRAC, Cost, Format, Linear, Party, Scale, Shares, Weights, expect_bounded,
+    expect_bounded_cost, extend, extend_cost,
 };
 
 const FACTOR_BOUND: u32 = 5;
 const FACTOR_FRAC: u32 = 22;
+
+/// With a larger proven bound on their differences, the logits would be too noisy.
+pub const MAX_PROVEN_LOGITS: u32 = 17;
 
 /// The largest factor on the logits, with room left in their ring for an offset of ±150.
 pub const MAX_LOGIT_FACTOR: f64 = 29.0;
@@ -24,6 +31,9 @@ pub struct LmHead {
     gain: Linear,
     table: Linear,
     scale: Scale,
+    /// The bound of the logits' differences, and whether it takes a test.
+    bound: u32,
+    is_tested: bool,
 }
 
 /// The weights that a table has for each token. For LayerNorm an embedding must have no mean, so
@@ -41,13 +51,34 @@ pub fn logit_format(bound: u32) -> Format {
 }
 
 impl LmHead {
-    pub fn new(gain: Linear, table: Linear) -> Self {
+    pub fn new(gain: Linear, table: Linear, [bound, proven]: [u32; 2]) -> Self {
         let scale = Scale {
             width: table.plan.inputs,
             product_frac: HIDDEN.frac + FACTOR_FRAC,
             output: HIDDEN.with_bits(HIDDEN.bits + FACTOR_BOUND),
         };
-        Self { gain, table, scale }
+        Self {
+            gain,
+            table,
+            scale,
+            bound,
+            is_tested: bound < proven,
+        }
+    }
+
+    /// Logits that can be extended from this ring differ by under three quarters of what
+    /// verification can take.
+    fn tested_bits(&self, tempered: bool) -> u32 {
+        match (self.is_tested, tempered) {
+            (false, _) => self.table.output.bits,
+            (true, false) => self.bound - 1 + ACTIVATION_FRAC,
+            (true, true) => logit_format(self.bound).bits - 2,
+        }
+    }
+
+    /// The size from which a logit may raise an alarm, if any can.
+    pub fn limit(&self) -> Option<f64> {
+        self.is_tested.then(|| f64::from(self.bound - 3).exp2())
     }
 
     /// `factor` is there if the pass is tempered: the client's secret, and 0 for the server.
@@ -71,7 +102,9 @@ impl LmHead {
             x = extend(party, x, format.bits).await?;
             x = self.scale.run(party, &x, &factors).await?;
         }
-        self.table.run(party, x, table).await
+        let logits = self.table.run(party, x, table).await?;
+        expect_bounded(party, &logits, self.tested_bits(factor.is_some()), None).await?;
+        Ok(logits.narrow(logit_format(self.bound).bits))
     }
 
     pub fn cost(&self, rows: usize, tempered: bool) -> Cost {
@@ -82,6 +115,7 @@ impl LmHead {
                 extend_cost(rows * self.scale.width, HIDDEN.bits, self.scale.ring_bits());
             cost = cost.then(extension).then(self.scale.cost(rows));
         }
-        cost.then(table.cost(rows))
+        let (count, narrow) = (rows * table.plan.outputs, self.tested_bits(tempered));
+        (cost.then(table.cost(rows))).then(expect_bounded_cost(count, narrow, table.output.bits))
     }
 }

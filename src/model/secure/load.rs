@@ -21,7 +21,7 @@ use crate::{Error, Observer, Progress, Result};
 
 /// Raise this with every change to calibration, to the encoding or to the hint's secret, so that
 /// cached models are made again.
-const ENCODING_VERSION: u32 = 2;
+const ENCODING_VERSION: u32 = 3;
 
 /// The server's model. All connections share it.
 pub struct PrivateModel {
@@ -154,7 +154,7 @@ fn open_encoded(cache: &Cache, model: &Model, observer: &Observer) -> Result<Cac
     let bytes = weights.sum::<usize>() * size_of::<i16>();
     CachedModel::open(cache, (&model.name, &files), &recipe, bytes, |put| {
         Ok(Stored {
-            encoding: encode(model, observer, put)?,
+            encoding: encode(model, Default::default(), observer, put)?,
             digest: ModelDigest::of(model, observer)?,
         })
     })

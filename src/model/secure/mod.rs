@@ -14,6 +14,7 @@ mod load;
 mod memory;
 mod named_fracs;
 mod program;
+mod proven;
 mod public_prefix;
 mod quantise;
 

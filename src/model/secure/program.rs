@@ -9,6 +9,7 @@ use std::ops::Range;
 use crate::Result;
 use crate::model::graph::ops::Ops;
 use crate::model::graph::{AttentionKind, Graph, StackId, Sublayer, SublayerOp};
+use crate::mpc::AttentionMode;
 use crate::preprocessing::AttentionSpan;
 
 /// The most rows in a chunk, and the rows of the largest step.
@@ -17,6 +18,8 @@ const STEP_ROWS: usize = 33;
 /// A chunk's OTs are all in memory at once. These many scores or activations take about 400 MB.
 const CHUNK_SCORES: usize = 1 << 19;
 const CHUNK_ACTIVATIONS: usize = 1 << 18;
+/// From this many scores in a prefill's chunk, the traffic that more rounds save outweighs them.
+const BULK_SCORES: usize = 1 << 16;
 
 /// The public shape of a secure pass.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -43,6 +46,9 @@ pub(super) struct Instruction {
     pub inputs: Vec<usize>,
     /// The last instruction that needs its value.
     pub last_use: usize,
+    /// The matrix that made its first input, if that ends in checksums of the matrix's own, and
+    /// whether this is the first instruction to read it, which tests them.
+    pub checksums: Option<(usize, bool)>,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -54,8 +60,8 @@ pub(super) enum Layer {
     /// The decoder's bias on scores, which all its layers share.
     Bias,
     FillKv(usize),
-    /// With whether the rows' keys and values join the KV cache. A second input is the bias.
-    Attend(usize, bool),
+    /// A second input is the bias.
+    Attend(usize, AttentionMode),
     Activate(usize),
     Sum,
     Head(usize),
@@ -168,6 +174,12 @@ impl ProgramBuilder<'_> {
             stages,
         } = &mut self.program;
         let at = instructions.len();
+        let checksums = inputs
+            .first()
+            .and_then(|&input| match instructions[input].layer {
+                Layer::Linear(linear) => Some((linear, instructions[input].last_use == input)),
+                _ => None,
+            });
         inputs
             .iter()
             .for_each(|&input| instructions[input].last_use = at);
@@ -175,6 +187,7 @@ impl ProgramBuilder<'_> {
             layer,
             inputs: inputs.into(),
             last_use: at,
+            checksums,
         });
         let is_microbatched = !matches!(layer, Layer::Embed(_) | Layer::Head(_));
         match stages.last_mut() {
@@ -212,7 +225,7 @@ impl Ops for ProgramBuilder<'_> {
         }
         let is_chunked = |sublayer: &Sublayer| {
             let layer = match sublayer.op {
-                SublayerOp::Attention(at) => Layer::Attend(at, false),
+                SublayerOp::Attention(at) => Layer::Attend(at, AttentionMode::default()),
                 SublayerOp::Activation(at) => Layer::Activate(at),
             };
             self.rows.len() > self.chunk_rows(layer)
@@ -262,7 +275,22 @@ impl Ops for ProgramBuilder<'_> {
             self.predicting_rows(x)?;
             fills = false;
         }
-        self.push(Layer::Attend(layer, fills), &inputs)
+        let mut mode = AttentionMode {
+            fills,
+            is_bulk: false,
+        };
+        if self.rows.len() > self.pass.predicting || self.stack == StackId::Encoder {
+            let rows = self
+                .rows
+                .len()
+                .min(self.chunk_rows(Layer::Attend(layer, mode)));
+            let slots = self
+                .pass
+                .span(kind)
+                .slots((self.rows.start + self.rows.end) / 2);
+            mode.is_bulk = rows * slots * self.graph.attention[layer].heads >= BULK_SCORES;
+        }
+        self.push(Layer::Attend(layer, mode), &inputs)
     }
 
     fn activate(&mut self, &x: &usize, activation: usize) -> Result<usize> {

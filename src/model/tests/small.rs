@@ -4,8 +4,8 @@ use super::tiny::{Saved, Tiny};
 use super::variants::Variant;
 use super::*;
 use crate::crypto::hint::HINT_ROWS;
-use crate::mpc::Cost;
 use crate::mpc::testing::{Shared, assert_close, with_parties};
+use crate::mpc::{Cost, has_overflowed_cost};
 use crate::preprocessing::ideal;
 
 #[test]
@@ -132,6 +132,11 @@ fn check_secure_passes(saved: &Saved, tolerance: f64) {
                 .forward(party, pass, &Lookahead::default(), inputs, &|| {})
                 .unwrap()
         });
+        let test = has_overflowed_cost(90 + encoder_rows);
+        party.pool().expect([test.demand.clone()]);
+        let matters = vec![true; (90 + encoder_rows) * usize::from(party.is_client())];
+        assert!(!secure.has_overflowed(party, &matters).unwrap());
+        let expected = expected.then(test);
         assert!(party.pool().is_used_up() && party.clock() == expected.clock());
         logits
     });

@@ -33,15 +33,20 @@ fn plain(x: &[f64]) -> Vec<f64> {
 
 #[test]
 fn narrow_and_wide_rows_give_their_means_in_a_wide_ring_within_ten_rounds() {
-    let (narrow, wide) = (Format::bounded(3, 14), Attention::score_input(-40..40));
+    let softmax = Softmax::new(-40..40, 10);
+    let (narrow, wide) = (Format::bounded(3, 14), Attention::score_input(softmax));
+    let mode = AttentionMode {
+        fills: true,
+        is_bulk: false,
+    };
     for (input, ring, flights) in [
         (narrow, 0, 10),
         (narrow, 52, 10),
         (wide, 52, 10),
         (narrow, 64, 11),
     ] {
-        let plan = Attention::new(0, [HEADS, 2, HEAD_WIDTH], -40..40, 3, input).with_ring(ring);
-        let cost = plan.cost(AttentionSpan::Causal, 0..ROWS, true);
+        let plan = Attention::new(0, [HEADS, 2, HEAD_WIDTH], softmax, 3, input).with_ring(ring);
+        let cost = plan.cost(AttentionSpan::Causal, 0..ROWS, mode);
         assert!(plan.fits());
         assert_eq!(cost.clock().flights(), flights);
         let x = Shared::new(&uniform(ROWS * WIDTH, -2.0..2.0), input);
@@ -52,7 +57,7 @@ fn narrow_and_wide_rows_give_their_means_in_a_wide_ring_within_ten_rounds() {
             let mask = AttentionMask {
                 span: AttentionSpan::Causal,
                 first: 0,
-                fills: true,
+                mode,
                 visible: &visible,
                 bias: None,
             };
