@@ -44,6 +44,11 @@ pub enum Subcommand {
     Bench(bench::Arguments),
     /// Tell whether the private model fits and what a step costs, or with --gpu, test a GPU
     Check(check::Arguments),
+    /// Print the token_hash of the access token in a file, for the file of --clients
+    HashToken {
+        /// A file with one access token, or - for standard input
+        file: std::path::PathBuf,
+    },
     /// Print a completion script for a shell
     Completions { shell: Shell },
 }

@@ -48,6 +48,9 @@ fn run(CommandLine { flags, subcommand }: CommandLine, console: &Console) -> Res
     if let Some(Subcommand::Completions { shell }) = subcommand {
         return output::print(&command::completions(shell));
     }
+    if let Some(Subcommand::HashToken { file }) = subcommand {
+        return output::print(&format!("{}\n", credentials::hash(&file)?));
+    }
     let settings = Settings::load(&flags, std::env::vars_os())?;
     settings.start_threads()?;
     logs::start(settings.log_level(), settings.log_format == "json", console);

@@ -74,9 +74,6 @@ pub struct ServerOptions {
     /// Clients with names and limits of their own. With a list, even an empty one, a connection
     /// needs the access token of one of them, or one of `access.tokens`.
     pub clients: Option<Vec<NamedClient>>,
-    /// Where the command line keeps the path of its file of clients. The library does not read it.
-    #[doc(hidden)]
-    pub clients_file: Option<PathBuf>,
     /// Where the rows are counted that clients with a quota have run today.
     pub quota_file: Option<PathBuf>,
     /// Where to append a line of JSON for each request.
@@ -281,7 +278,6 @@ impl Default for ServerOptions {
             trace: None,
             access: ServerAccess::default(),
             clients: None,
-            clients_file: None,
             quota_file: None,
             usage_file: None,
             limits: Limits::default(),

@@ -3,10 +3,10 @@
 use std::ops::ControlFlow;
 use std::thread;
 
-use post_runtime::{AccessToken, Client, ClientOptions, ErrorCode};
+use post_runtime::{Client, ClientOptions, ErrorCode};
 use serde_json::{Value, json};
 
-use crate::common::process::{assert_fails, run};
+use crate::common::process::{assert_fails, run, stdout};
 use crate::common::{generate, quiet, request};
 use crate::relay::{Fault, Relay, UP};
 use crate::service::{Files, PROMPT, Service, ask, assert_error, eventually, mid_text};
@@ -45,7 +45,11 @@ fn token(name: &str) -> String {
 #[test]
 fn each_client_has_its_level_and_a_hash_is_no_access_token() {
     let files = Files::new();
-    let hash = token("hashed").parse::<AccessToken>().unwrap().hash();
+    let printed = stdout(run(&[
+        "hash-token",
+        &files.write("mine", token("hashed") + "\r\n"),
+    ]));
+    let hash = printed.trim_end();
     let hashed = format!("[[client]]\nname = 'hashed'\ntoken_hash = '{hash}'");
     let clients = files.write("clients", entry("rows", "disclosure = 'rows'") + &hashed);
     // A name goes before a plain access token.
@@ -66,7 +70,7 @@ fn each_client_has_its_level_and_a_hash_is_no_access_token() {
             completion.text
         );
     }
-    for shown in [&hash.to_string(), &hash.to_string()[6..], ""] {
+    for shown in [hash, &hash[6..], ""] {
         let mut options = service.options.clone();
         options.access.token = shown.parse().ok();
         assert_error(ask(&service.address, &options, 1).1, "missing or wrong");

@@ -7,6 +7,7 @@ use std::time::Duration;
 
 use post_runtime::{
     AccessToken, ClientAccess, Error, Result, Server, ServerOptions, TlsIdentity, TlsTrust,
+    TokenHash,
 };
 
 use super::input::{TextFile, is_stdin};
@@ -54,7 +55,7 @@ impl Credentials {
         if let Some(files) = tokens.as_mut().and_then(ReloadableFiles::changes) {
             access.tokens = Some(require_access_tokens(&files?[0])?);
         }
-        let clients_file = options.clients_file.as_ref();
+        let clients_file = settings.clients_file.as_ref();
         let mut clients = clients_file.map(|path| ReloadableFiles::new([path]));
         if let Some(files) = clients.as_mut().and_then(ReloadableFiles::changes) {
             let [file] = files?;
@@ -116,6 +117,11 @@ pub fn client(settings: &Service) -> Result<ClientAccess> {
         access.token = access_tokens(path)?.into_iter().next();
     }
     Ok(access)
+}
+
+/// The hash of the access token that a client with this file sends.
+pub fn hash(path: &Path) -> Result<TokenHash> {
+    Ok(access_tokens(path)?[0].hash())
 }
 
 /// Reads the access tokens of a file, which must have at least one.

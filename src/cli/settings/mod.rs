@@ -75,6 +75,7 @@ pub struct Service {
     pub tls_key: Option<PathBuf>,
     pub tls_ca: Option<PathBuf>,
     pub token_file: Option<PathBuf>,
+    pub clients_file: Option<PathBuf>,
     pub proxy: Proxy,
     pub limits: Limits,
     pub reconnects: usize,
@@ -190,6 +191,7 @@ impl Settings {
         }
         if self.role != Role::Server {
             (self.server.offered_drafter, self.server.query_tokens) = (None, 0);
+            (self.server.quota_file, self.server.usage_file) = (None, None);
         }
         // Beside a server in one process, the GPU is the server's.
         let is_lone_gateway = self.role == Role::Gateway && self.connect.is_none();

@@ -14,7 +14,7 @@ pub const SERVICE: &[Setting] = settings! {
         /// Access tokens, one on each line; a client sends the first
         "access.token_file", "token-file" "FILE", NETWORKED => service.token_file;
         /// Named clients, with their access tokens and limits, as TOML
-        "access.clients_file", "clients" "FILE", SERVER => server.clients_file;
+        "access.clients_file", "clients" "FILE", SERVER => service.clients_file;
         /// Where the clients' rows of the day are counted
         /// The default is the file of clients, with .quota added to its name.
         "access.quota_file", "quota-file" "FILE", SERVER => server.quota_file;
