@@ -25,6 +25,13 @@ impl Client {
         on_event: &mut dyn FnMut(Event),
     ) -> Result<Completion> {
         request.stats.started_at = Some(Instant::now());
+        // Giving way is no failure, so the return takes none of the tries, and no extra padding.
+        if (self.loss()).is_some_and(|loss| loss.code() == ErrorCode::Displaced)
+            && let Ok(client) = self.another()
+            && client.server.digest == self.server.digest
+        {
+            *self = client;
+        }
         self.has_new_cache = false;
         self.look_in_caches(&mut request);
         self.server

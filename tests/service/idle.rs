@@ -13,8 +13,7 @@ use crate::service::{Files, PROMPT, Service, ask, exchange, mid_text};
 
 #[test]
 fn an_idle_client_gives_way_and_is_served_on_its_next_request() {
-    let mut service = Service::start("--max-connections 1 --idle-grace 1");
-    service.options.reconnects = 3;
+    let service = Service::start("--max-connections 1 --idle-grace 1");
     let (request, expected) = (request(PROMPT, 2), service.expected(PROMPT, 2));
     let mut first = service.connect().unwrap();
     assert_eq!(generate(&mut first, &request).text, expected);
