@@ -162,7 +162,8 @@ impl Admitted {
         rows: usize,
         allows: fn(&QuotaFile, &str, u64, u64) -> Result<bool>,
     ) -> Result<()> {
-        if let Some(client) = self.client.named()
+        if rows > 0
+            && let Some(client) = self.client.named()
             && let (Some(limit), Some(file)) = (client.rows_per_day, &self.server.shared.quotas)
             && !allows(file, &client.name, rows as u64, limit)?
         {

@@ -64,6 +64,15 @@ impl Handler<Serve> for Generation {
             admit,
             public,
         } = serve;
+        // Setting up takes memory too, and a prefill should not wait halfway.
+        if let Some(pass) = shape.passes(self.context).find(|pass| pass.predicting > 0) {
+            let kept = self.circuit.idle_bytes(pass, 0, self.lookahead);
+            admit(PassNeeds {
+                rows: 0,
+                is_step: false,
+                memory: kept + call(&self.forward, WorkingMemory(pass))?,
+            })?;
+        }
         let start = Instant::now();
         let mut schedule = self.begin(shape, public)?;
         self.record(&metrics, Phase::Setup, start)?;
