@@ -87,6 +87,9 @@ impl ApiError {
 impl From<Error> for ApiError {
     fn from(error: Error) -> Self {
         let (status, code) = match error {
+            _ if error.code() == crate::ErrorCode::QuotaExceeded => {
+                (StatusCode::TOO_MANY_REQUESTS, "insufficient_quota")
+            }
             Error::Connection(_) => (StatusCode::SERVICE_UNAVAILABLE, "server_unavailable"),
             Error::Refused(_) | Error::Protocol(_) => (StatusCode::BAD_GATEWAY, "server_refused"),
             _ => return Self::internal(error.to_string()),

@@ -70,12 +70,12 @@ fn a_client_at_its_own_limit_displaces_only_its_own_connection() {
 struct Gateway(Child, String);
 
 impl Gateway {
-    fn start(service: &Service) -> Self {
+    fn start(service: &Service, flags: &str) -> Self {
         let flags = format!(
-            "--role gateway --connect {} --listen 127.0.0.1:0 --metrics-listen off --link-timeout 900 --draft-length 0",
+            "--role gateway --connect {} --listen 127.0.0.1:0 --metrics-listen off --link-timeout 900 --draft-length 0 {flags}",
             service.address
         );
-        let mut child = command(&flags.split(' ').collect::<Vec<_>>())
+        let mut child = command(&flags.split_whitespace().collect::<Vec<_>>())
             .spawn()
             .unwrap();
         let mut lines = BufReader::new(child.stderr.take().unwrap())
@@ -107,7 +107,7 @@ impl Drop for Gateway {
 #[test]
 fn two_gateways_share_one_permit_and_change_places_only_for_requests() {
     let service = Service::start("--max-connections 1 --idle-grace 1");
-    let gateways = [(); 2].map(|()| Gateway::start(&service));
+    let gateways = [(); 2].map(|()| Gateway::start(&service, ""));
     let expected = format!("\"text\":\"{}\"", service.expected(PROMPT, 3));
     for gateway in &gateways {
         let reply = gateway.complete();
@@ -117,4 +117,20 @@ fn two_gateways_share_one_permit_and_change_places_only_for_requests() {
     thread::sleep(Duration::from_secs(4));
     assert_eq!(service.metric("admissions_total"), 4.0);
     assert_eq!(service.metric("connections{"), 1.0);
+}
+
+#[test]
+fn a_gateway_reports_its_spent_quota_as_openai_does() {
+    let files = Files::new();
+    let clients = files.write("clients", entry("one", "rows_per_day = 1"));
+    let service = Service::start(&format!("--clients {clients}"));
+    let flags = format!(
+        "--token-file {}",
+        files.write("mine", "0123456789abcdef-one")
+    );
+    let reply = Gateway::start(&service, &flags).complete();
+    assert!(
+        reply.starts_with("HTTP/1.1 429") && reply.contains("insufficient_quota"),
+        "{reply}"
+    );
 }
