@@ -77,11 +77,11 @@ def make_credentials(folder: Path) -> dict[str, dict[str, str]]:
     for command in re.findall(r"^(?:openssl|printf) .*", manual, re.MULTILINE):
         subprocess.run(command, shell=True, cwd=folder, check=True, capture_output=True)
     secrets = {
-        "post-runtime-tls": ["tls.crt", "tls.key"],
-        "post-runtime-tokens": ["clients.toml"],
+        "post-runtime-tls": {"tls.crt": "tls.crt", "tls.key": "tls.key"},
+        "post-runtime-tokens": {"tokens": "clinic.token"},
     }
     return {
-        secret: {name: (folder / name).read_text() for name in names}
+        secret: {key: (folder / name).read_text() for key, name in names.items()}
         for secret, names in secrets.items()
     }
 

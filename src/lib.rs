@@ -44,6 +44,7 @@
 //!
 //! # Other entry points
 //!
+//! - [`Estimator`] tells what requests would cost, before anything is downloaded or sent.
 //! - [`Gateway`] serves OpenAI's HTTP API over a [`Client`], and [`Monitor`] serves metrics.
 //! - [`align()`] trains a drafter whose drafts are accepted more often.
 //! - [`ModelReport`] tells whether a model can be served, and [`bench()`] measures its speed.
@@ -82,7 +83,7 @@ pub use align::{AlignOptions, Alignment, align};
 pub use bench::kernels::kernels;
 pub use bench::{BenchOptions, BlockFamily, Experiment, Report, bench};
 pub use check::ModelReport;
-pub use client::{Client, ClientOptions};
+pub use client::{Client, ClientOptions, Estimator};
 pub use error::{Error, ErrorCode, Result};
 #[cfg(fuzzing)]
 #[doc(hidden)]
@@ -90,6 +91,7 @@ pub use fuzzing::fuzz_control;
 pub use gateway::{ChatTemplate, Gateway, GatewayOptions};
 pub use gpu::{GpuOptions, GpuReport};
 pub use metrics::Monitor;
+pub use model::Fingerprint;
 pub use net::{
     AccessToken, ClientAccess, Network, Proxy, ServerAccess, TlsIdentity, TlsTrust, TokenHash,
     Trace,

@@ -12,8 +12,12 @@ use common::process::{run, stdout};
 use common::reference::Reference;
 use common::tiny::{Saved, Tensors, Tiny};
 use common::variants::Variant;
-use common::{LEVELS, PATIENCE, client_options, connect, connect_with, generate, quiet, request, serve};
-use post_runtime::{CacheReuse, Client, Completion, Disclosure, ErrorCode, Request, Server, ServerOptions, Trace};
+use common::{
+    LEVELS, PATIENCE, client_options, connect, connect_with, generate, quiet, request, serve,
+};
+use post_runtime::{
+    CacheReuse, Client, Completion, Disclosure, ErrorCode, Request, Server, ServerOptions, Trace,
+};
 use serde_json::{Value, json};
 use tempfile::NamedTempFile;
 
@@ -35,7 +39,10 @@ fn tiny() -> Tiny {
 fn model(edit: impl FnOnce(&mut Tensors)) -> Saved {
     let rare = tiny().encode(&RARE.to_string())[0] as usize;
     tiny().save_edited(|_, tensors| {
-        for (_, (_, values)) in tensors.iter_mut().filter(|(name, _)| !name.contains("c_attn") && !name.contains("c_fc")) {
+        for (_, (_, values)) in tensors
+            .iter_mut()
+            .filter(|(name, _)| !name.contains("c_attn") && !name.contains("c_fc"))
+        {
             values.chunks_mut(WIDTH).for_each(|row| row[1] = row[0]);
         }
         let row = &mut tensors.get_mut("wte.weight").unwrap().1[rare * WIDTH..][..WIDTH];
@@ -54,12 +61,22 @@ fn fire(tensors: &mut Tensors, matrix: &str, output: usize, size: f32) {
 
 /// Makes a neuron exactly silent but for the rare token, and has it add about `size` to `outputs`.
 fn fire_through_neuron(tensors: &mut Tensors, block: usize, outputs: &[usize], size: f32) {
-    let mut own = |name: &str| std::mem::take(&mut tensors.get_mut(&format!("h.{block}.mlp.{name}")).unwrap().1);
-    let [mut into, mut bias, mut back] = ["c_fc.weight", "c_fc.bias", "c_proj.weight"].map(&mut own);
-    into.iter_mut().step_by(4 * WIDTH).for_each(|weight| *weight = 0.0);
+    let mut own = |name: &str| {
+        std::mem::take(&mut tensors.get_mut(&format!("h.{block}.mlp.{name}")).unwrap().1)
+    };
+    let [mut into, mut bias, mut back] =
+        ["c_fc.weight", "c_fc.bias", "c_proj.weight"].map(&mut own);
+    into.iter_mut()
+        .step_by(4 * WIDTH)
+        .for_each(|weight| *weight = 0.0);
     (into[0], into[4 * WIDTH], bias[0]) = (10.0, -10.0, -9.0);
-    (outputs.iter().zip([1.0, -1.0].repeat(WIDTH))).for_each(|(&output, sign)| back[output] = sign * size / 10.0);
-    for (name, values) in [("c_fc.weight", into), ("c_fc.bias", bias), ("c_proj.weight", back)] {
+    (outputs.iter().zip([1.0, -1.0].repeat(WIDTH)))
+        .for_each(|(&output, sign)| back[output] = sign * size / 10.0);
+    for (name, values) in [
+        ("c_fc.weight", into),
+        ("c_fc.bias", bias),
+        ("c_proj.weight", back),
+    ] {
         tensors.get_mut(&format!("h.{block}.mlp.{name}")).unwrap().1 = values;
     }
 }
@@ -93,14 +110,30 @@ fn attempt(client: &mut Client, request: &Request) -> Result<Completion, String>
 fn every_kind_of_value_is_right_or_an_error_however_far_it_goes() {
     type Site = fn(&mut Tensors, f32);
     let sites: [(&str, f32, Site); 9] = [
-        ("activation", 1e3, |tensors, size| fire(tensors, "h.0.mlp.c_fc", 3, 32.0 * size)),
-        ("negative activation", 1e3, |tensors, size| fire(tensors, "h.1.mlp.c_fc", 3, -32.0 * size)),
-        ("query", 1e3, |tensors, size| fire(tensors, "h.0.attn.c_attn", 1, 200.0 * size)),
-        ("key", 1e3, |tensors, size| fire(tensors, "h.1.attn.c_attn", WIDTH + 1, 200.0 * size)),
-        ("value", 1e3, |tensors, size| fire(tensors, "h.0.attn.c_attn", 2 * WIDTH + 1, 16.0 * size)),
-        ("residual", 1e4, |tensors, size| fire_through_neuron(tensors, 0, &[5], 32.0 * size)),
-        ("last residual", 1e4, |tensors, size| fire_through_neuron(tensors, 1, &[5], 32.0 * size)),
-        ("variance", 1e3, |tensors, size| fire_through_neuron(tensors, 0, &Vec::from_iter(2..WIDTH), 12.0 * size)),
+        ("activation", 1e3, |tensors, size| {
+            fire(tensors, "h.0.mlp.c_fc", 3, 32.0 * size)
+        }),
+        ("negative activation", 1e3, |tensors, size| {
+            fire(tensors, "h.1.mlp.c_fc", 3, -32.0 * size)
+        }),
+        ("query", 1e3, |tensors, size| {
+            fire(tensors, "h.0.attn.c_attn", 1, 200.0 * size)
+        }),
+        ("key", 1e3, |tensors, size| {
+            fire(tensors, "h.1.attn.c_attn", WIDTH + 1, 200.0 * size)
+        }),
+        ("value", 1e3, |tensors, size| {
+            fire(tensors, "h.0.attn.c_attn", 2 * WIDTH + 1, 16.0 * size)
+        }),
+        ("residual", 1e4, |tensors, size| {
+            fire_through_neuron(tensors, 0, &[5], 32.0 * size)
+        }),
+        ("last residual", 1e4, |tensors, size| {
+            fire_through_neuron(tensors, 1, &[5], 32.0 * size)
+        }),
+        ("variance", 1e3, |tensors, size| {
+            fire_through_neuron(tensors, 0, &Vec::from_iter(2..WIDTH), 12.0 * size)
+        }),
         ("logits", 30.0, |tensors, size| {
             let gains = &mut tensors.get_mut("ln_f.weight").unwrap().1;
             (gains[0], gains[1]) = (60.0 * size, -60.0 * size);
@@ -108,9 +141,13 @@ fn every_kind_of_value_is_right_or_an_error_however_far_it_goes() {
     ];
     for (name, largest, site) in sites {
         let mut overflows = 0;
-        for size in [2.0, 5.0, 30.0, 1e3, 1e4].into_iter().filter(|&size| size <= largest) {
+        for size in [2.0, 5.0, 30.0, 1e3, 1e4]
+            .into_iter()
+            .filter(|&size| size <= largest)
+        {
             let saved = model(|tensors| site(tensors, size));
-            let address = serve_with(saved.path(), |_| {}).unwrap_or_else(|error| panic!("{name} {size}: {error}"));
+            let address = serve_with(saved.path(), |_| {})
+                .unwrap_or_else(|error| panic!("{name} {size}: {error}"));
             let (mut client, reference) = (connect(&address, "", 0), Reference::load(saved.path()));
             for prompt in ["abc".into(), format!("abc{RARE}"), format!("a{RARE}bc")] {
                 // Rounding on the two equal dimensions grows with these weights too.
@@ -142,7 +179,12 @@ fn ranges_that_are_too_narrow_give_errors_and_never_other_text_in_every_family()
             let address = serve_with(saved.path(), |options| options.headroom = headroom).unwrap();
             let request = request(&variant.prompt_text(), variant.tokens.len());
             let outcome = attempt(&mut connect(&address, "", 0), &request).map(|whole| whole.text);
-            assert!(outcome.as_ref().map_or_else(|part| text.starts_with(part), |whole| *whole == text), "{name}");
+            assert!(
+                outcome
+                    .as_ref()
+                    .map_or_else(|part| text.starts_with(part), |whole| *whole == text),
+                "{name}"
+            );
             outcome.is_ok()
         });
         assert!(!outcomes[0] && outcomes[4], "{name} {outcomes:?}");
@@ -159,9 +201,15 @@ fn fond_of_the_rare_token(tensors: &mut Tensors) {
 fn a_draft_that_overflows_and_is_rejected_changes_nothing() {
     let saved = model(|tensors| fire(tensors, "h.1.mlp.c_fc", 3, 3000.0));
     let (drafter, reference) = (model(fond_of_the_rare_token), Reference::load(saved.path()));
-    for (level, length) in LEVELS.into_iter().flat_map(|level| [(level, "3"), (level, "6/3")]) {
+    for (level, length) in LEVELS
+        .into_iter()
+        .flat_map(|level| [(level, "3"), (level, "6/3")])
+    {
         let mut client = connect_with(&serve(saved.path(), level, None), drafter.path(), length);
-        let (completion, mut fidelity) = (generate(&mut client, &request("abcde", 6)), Fidelity::default());
+        let (completion, mut fidelity) = (
+            generate(&mut client, &request("abcde", 6)),
+            Fidelity::default(),
+        );
         fidelity.add(&reference, &tiny().encode("abcde"), &completion);
         fidelity.assert_kept();
         assert!(completion.rejections > 3 && !completion.text.contains(RARE));
@@ -202,7 +250,10 @@ fn the_text_so_far_stays_and_the_server_sees_a_request_that_ends_there() {
             (outcome, std::fs::read_to_string(file.path()).unwrap())
         });
         assert_eq!((ended, cut), (Ok(RARE.to_string()), Err(RARE.to_string())));
-        assert!(first == second && first.contains(r#""step":3"#), "{level} {length}");
+        assert!(
+            first == second && first.contains(r#""step":3"#),
+            "{level} {length}"
+        );
     }
 }
 
@@ -211,37 +262,70 @@ fn a_prompt_that_overflowed_is_not_taken_from_the_cache() {
     let saved = model(|tensors| fire(tensors, "h.0.mlp.c_fc", 3, 3000.0));
     let mut options = client_options("", 0);
     options.reuse_cache = CacheReuse::Prefix;
-    let mut client = Client::connect(&serve(saved.path(), Disclosure::Step, None), options, &quiet()).unwrap();
+    let mut client = Client::connect(
+        &serve(saved.path(), Disclosure::Step, None),
+        options,
+        &quiet(),
+    )
+    .unwrap();
     for ending in ["x", "y"] {
-        assert!(attempt(&mut client, &request(&format!("ab{RARE}defghijk{ending}"), 2)).is_err());
+        assert!(
+            attempt(
+                &mut client,
+                &request(&format!("ab{RARE}defghijk{ending}"), 2)
+            )
+            .is_err()
+        );
     }
 }
 
 #[test]
 fn the_command_fails_with_a_remedy_that_works_and_a_batch_goes_on() {
-    let expected: Value = include_str!("fixtures/overflow/expected.json").parse().unwrap();
+    let expected: Value = include_str!("fixtures/overflow/expected.json")
+        .parse()
+        .unwrap();
     let [ordinary, rare] = [0, 1].map(|case| &expected["cases"][case]);
     let prompts = NamedTempFile::new().unwrap();
     let lines = [rare, ordinary].map(|case| json!({"prompt": case["prompt"]}).to_string());
     std::fs::write(&prompts, lines.join("\n")).unwrap();
     let prompts = prompts.path().to_str().unwrap();
     let results = |more: &[&str]| {
-        let base = ["--private-model", FIXTURE, "--prompts", prompts, "--max-tokens", "6", "--json"];
+        let base = [
+            "--private-model",
+            FIXTURE,
+            "--prompts",
+            prompts,
+            "--max-tokens",
+            "6",
+            "--json",
+        ];
         run(&[&base[..], &["--draft-length", "0"], more].concat())
     };
-    let parsed = |text: &str| -> Vec<Value> { text.lines().map(|line| line.parse().unwrap()).collect() };
+    let parsed =
+        |text: &str| -> Vec<Value> { text.lines().map(|line| line.parse().unwrap()).collect() };
 
     let output = results(&[]);
-    let (lines, errors) = (parsed(&String::from_utf8_lossy(&output.stdout)), String::from_utf8_lossy(&output.stderr));
+    let (lines, errors) = (
+        parsed(&String::from_utf8_lossy(&output.stdout)),
+        String::from_utf8_lossy(&output.stderr),
+    );
     assert_eq!(output.status.code(), Some(1), "{errors}");
     assert_eq!(lines[0], json!({"text": "", "error": "overflow"}));
     assert_eq!(lines[1]["tokens"], ordinary["tokens"]);
-    for words in ["line 1: an overflow", "--headroom", "--calibration", "1 of 2 texts"] {
+    for words in [
+        "line 1: an overflow",
+        "--headroom",
+        "--calibration",
+        "1 of 2 texts",
+    ] {
         assert!(errors.contains(words), "{errors}");
     }
     for remedy in [["--calibration", prompts], ["--headroom", "16"]] {
         let mended = parsed(&stdout(results(&remedy)));
-        assert_eq!([&mended[0]["tokens"], &mended[1]["tokens"]], [&rare["tokens"], &ordinary["tokens"]]);
+        assert_eq!(
+            [&mended[0]["tokens"], &mended[1]["tokens"]],
+            [&rare["tokens"], &ordinary["tokens"]]
+        );
         assert_eq!(mended[1]["fingerprint"], lines[1]["fingerprint"]);
     }
 }

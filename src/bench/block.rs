@@ -54,7 +54,13 @@ pub fn run(
     let model = Model::open(&folder.path().to_string_lossy(), observer)?;
     // Nothing would ever use or remove a cached copy of a temporary model.
     let (cache, device) = (Cache::disabled(), options.server.gpu.open()?);
-    let private = Arc::new(PrivateModel::load_from(&cache, &model, device, observer)?);
+    let private = Arc::new(PrivateModel::load_from(
+        &cache,
+        &model,
+        Default::default(),
+        device,
+        observer,
+    )?);
     let (composed, _) = length::measure(&private, false, observer)?.table("block", links);
     let measured = over_links(&private, links, observer)?;
     report.tables.extend([composed, measured]);

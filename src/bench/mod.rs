@@ -117,7 +117,13 @@ fn progress(observer: &Observer, name: &'static str, done: usize, total: usize) 
 
 impl BenchOptions {
     fn load_private(&self, model: &Model, observer: &Observer) -> Result<Arc<PrivateModel>> {
-        PrivateModel::load(model, self.server.gpu.open()?, observer).map(Arc::new)
+        PrivateModel::load(
+            model,
+            self.server.calibration(),
+            self.server.gpu.open()?,
+            observer,
+        )
+        .map(Arc::new)
     }
 
     fn links(&self, usual: &[&str]) -> Result<Vec<NamedLink>> {

@@ -23,6 +23,7 @@ fn messages_and_openings_look_uniform_and_no_mask_repeats() {
     for saved in [Tiny::default().save(), llama, gated, relu] {
         let model = PrivateModel::load(
             &open(saved.path()).0,
+            Default::default(),
             Arc::new(Cpu::new()),
             &(Arc::new(|_| {}) as _),
         );

@@ -32,9 +32,7 @@ pub fn client_hint(
             file_name(hash),
             hints.join(blake3::Hash::from(*hash).to_string()),
         );
-        // A server on this machine has the very same file.
-        let servers = cache.models().into_iter().flat_map(|path| entries(&path));
-        for path in servers.chain([own.clone()]).map(|path| path.join(&name)) {
+        for path in places(cache, hash) {
             match open(&path, hash, size) {
                 Ok(hint) => return Ok(hint),
                 Err(cause) => report_unusable(&path, &cause),
@@ -63,6 +61,26 @@ pub fn client_hint(
         ));
     }
     Ok(writer.finish()?.bytes)
+}
+
+/// Whether [`client_hint`] is likely to need no download. It reads no file.
+pub fn has_client_hint(cache: &Cache, hash: &[u8; 32], size: usize) -> bool {
+    let is_whole = |path: PathBuf| {
+        path.metadata()
+            .is_ok_and(|about| about.len() == size as u64)
+    };
+    cache.takes(size) && places(cache, hash).any(is_whole)
+}
+
+/// Where a hint may be. A server on this machine has the very same file.
+fn places(cache: &Cache, hash: &[u8; 32]) -> impl Iterator<Item = PathBuf> {
+    let servers = cache.models().into_iter().flat_map(|path| entries(&path));
+    let own = cache
+        .hints()
+        .map(|hints| hints.join(blake3::Hash::from(*hash).to_string()));
+    servers
+        .chain(own)
+        .map(|folder| folder.join(file_name(hash)))
 }
 
 fn open(path: &Path, hash: &[u8; 32], size: usize) -> io::Result<Storage> {

@@ -21,7 +21,7 @@ mod tests;
 mod weights;
 
 pub use checkpoint::{hash_file, unreadable};
-pub use client_hint::client_hint;
+pub use client_hint::{client_hint, has_client_hint};
 pub use counter::RowCounter;
 pub use hint_file::PublicHint;
 pub use partial::PartialFile;

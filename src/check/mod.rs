@@ -7,8 +7,9 @@ use std::fmt;
 use std::sync::Arc;
 
 use crate::bench::{PROMPTS, Report, pair};
-use crate::model::{ActivationStats, Headroom, Model, PlainModel, PrivateModel};
-use crate::{Error, Observer, Progress, Result, ServerOptions};
+use crate::model::{ActivationStats, Fingerprint, Headroom, Model, PlainModel, PrivateModel};
+use crate::text::ChatFormat;
+use crate::{Error, ErrorCode, Observer, Progress, Result, ServerOptions};
 use fidelity::{CheckCase, Fidelity, SECURE_PROMPTS};
 
 /// A model passes only if its mean KL divergence from float32 is at most this.
@@ -20,6 +21,7 @@ pub struct ModelReport {
     /// The line with the least headroom.
     tightest: Headroom,
     fidelity: Fidelity,
+    fingerprint: Fingerprint,
 }
 
 impl ModelReport {
@@ -32,6 +34,7 @@ impl ModelReport {
     ) -> Result<Self> {
         let (device, samples) = (options.gpu.open()?, PROMPTS.map(String::from));
         let model = Model::open(&options.private_model, observer)?;
+        let chat = ChatFormat::load(&options.private_model, observer)?;
         let prompts = match prompts {
             [] => &samples,
             given => given,
@@ -47,7 +50,12 @@ impl ModelReport {
         let stats = ActivationStats::measure(&plain, cases.iter().map(|case| &case.slots))?;
         drop(plain);
 
-        let private = Arc::new(PrivateModel::load(&model, device, observer)?);
+        let private = Arc::new(PrivateModel::load(
+            &model,
+            options.calibration(),
+            device,
+            observer,
+        )?);
         let (mut lines, mut fidelity) = (private.headroom(&stats), Fidelity::default());
         cases.truncate(SECURE_PROMPTS);
         let shares = pair::run_both(None, Some(&private), |own| {
@@ -79,6 +87,7 @@ impl ModelReport {
             },
             tightest: lines.swap_remove(0),
             fidelity,
+            fingerprint: private.fingerprint(&chat),
         })
     }
 
@@ -87,11 +96,19 @@ impl ModelReport {
         self.fidelity.mean()
     }
 
+    /// What a server of this model would tell its clients that it is.
+    pub fn fingerprint(&self) -> Fingerprint {
+        self.fingerprint
+    }
+
     /// Fails, with the cause, if a value overflowed or the secure path strayed from float32.
     pub fn verdict(&self) -> Result<()> {
         let (divergence, changed) = (self.divergence(), self.fidelity.changed);
         let cause = if self.tightest.least() <= 1.0 {
-            format!("values around {} overflow", self.tightest.layer)
+            return Err(Error::System(format!(
+                "the model does not fit on these prompts (values around {} overflow); raise `headroom`, or add the prompts to `calibration`",
+                self.tightest.layer
+            )).with_code(ErrorCode::Overflow));
         } else if divergence > MAX_DIVERGENCE {
             format!("its divergence is {divergence:.1e}, over {MAX_DIVERGENCE:.0e}")
         } else if changed > 0 {
@@ -109,8 +126,9 @@ impl fmt::Display for ModelReport {
     fn fmt(&self, formatter: &mut fmt::Formatter) -> fmt::Result {
         writeln!(
             formatter,
-            "{}The model {}: its least headroom is {:.1}×, at {}, and its mean KL divergence is {:.1e}.",
+            "{}The fingerprint is {}.\n\nThe model {}: its least headroom is {:.1}×, at {}, and its mean KL divergence is {:.1e}.",
             self.report,
+            self.fingerprint,
             if self.verdict().is_ok() {
                 "fits"
             } else {

@@ -1,8 +1,12 @@
 //! The requests of a client or a local run, from reading them to printing their results.
 
-use post_runtime::{CacheReuse, Client, Error, Request, Result};
+use post_runtime::{
+    CacheReuse, Client, ClientOptions, Error, ErrorCode, Estimator, Request, Result,
+};
+use serde_json::json;
 
 use super::console::Console;
+use super::flag_names::with_flags;
 use super::output::{Output, prompt_summary, summary};
 use super::prompts::{self, Prompt};
 use super::settings::{Flags, Settings};
@@ -39,17 +43,47 @@ impl Batch {
         batch.check_each(Request::validate).map(|()| batch)
     }
 
-    pub fn run(mut self, mut client: Client, console: &Console) -> Result<()> {
+    pub fn run(mut self, address: &str, options: ClientOptions, console: &Console) -> Result<()> {
+        if self.only_estimates {
+            return self.estimate(Estimator::connect(address, options)?, console);
+        }
+        let mut client = Client::connect(address, options, &console.observer())?;
         self.check_each(|request| client.check(request))?;
-        let mut output = Output::stdout();
+        let (mut output, mut overflows) = (Output::stdout(), 0);
         for prompt in &self.prompts {
             self.request.prompt.clone_from(&prompt.text);
-            if self.only_estimates {
-                console.clear();
-                output.json(&prompt.blame(client.estimate(&self.request))?);
-            } else {
-                prompt.blame(self.generate(&mut client, &mut output, console))?;
+            match self.generate(&mut client, &mut output, console) {
+                // To stop here would lose the other prompts, and tell the server of the overflow.
+                Err(cause) if cause.code() == ErrorCode::Overflow && self.prompts.len() > 1 => {
+                    overflows += 1;
+                    console.line(&format!(
+                        "error: {}: {}",
+                        prompt.name(),
+                        with_flags(&cause.to_string())
+                    ));
+                }
+                outcome => prompt.blame(outcome)?,
             }
+            if output.flow().is_break() {
+                break;
+            }
+        }
+        output.finish()?;
+        match (overflows, self.prompts.len()) {
+            (0, _) => Ok(()),
+            (some, all) => Err(Error::Refused(format!(
+                "{some} of {all} texts ended in an overflow, as the lines above say; the others are whole"
+            ))),
+        }
+    }
+
+    fn estimate(mut self, mut estimator: Estimator, console: &Console) -> Result<()> {
+        self.check_each(|request| estimator.check(request))?;
+        let mut output = Output::stdout();
+        console.clear();
+        for prompt in &self.prompts {
+            self.request.prompt.clone_from(&prompt.text);
+            output.json(&prompt.blame(estimator.estimate(&self.request))?);
             if output.flow().is_break() {
                 break;
             }
@@ -64,10 +98,10 @@ impl Batch {
         console: &Console,
     ) -> Result<()> {
         console.begin_request(self.request.max_tokens);
-        let mut has_text = false;
+        let mut so_far = String::new();
         let outcome = client.generate(&self.request, |text| {
+            so_far += text;
             if !self.json && !text.is_empty() {
-                has_text = true;
                 console.hide_bars_for_text();
                 output.text(text);
             }
@@ -77,7 +111,10 @@ impl Batch {
         console.clear();
         match &outcome {
             Ok(completion) if self.json => output.json(completion),
-            Err(_) if !has_text => {}
+            Err(cause) if self.json && cause.code() == ErrorCode::Overflow => {
+                output.json(&json!({"text": so_far, "error": cause.code()}));
+            }
+            Err(_) if self.json || so_far.is_empty() => {}
             // After a failure too, so that the error gets a line of its own.
             _ => output.text("\n"),
         }

@@ -11,7 +11,15 @@ use super::prompts;
 use super::settings::{Flags, Settings};
 
 /// The settings' flags that may follow it.
-pub const FLAGS: &[&str] = &["private-model", "disclosure", "gpu", "threads", "log-level"];
+pub const FLAGS: &[&str] = &[
+    "private-model",
+    "calibration",
+    "headroom",
+    "disclosure",
+    "gpu",
+    "threads",
+    "log-level",
+];
 
 #[derive(Args)]
 pub struct Arguments {

@@ -17,6 +17,7 @@ const NAMES: &[(&str, &str)] = &[
     ("`access.trust`", "--tls-ca"),
     ("`address`", "--connect"),
     ("`block`", "--shape"),
+    ("`calibration`", "--calibration"),
     ("`epochs`", "--epochs"),
     ("`keys`", "--api-key-file"),
     ("`learning_rate`", "--learning-rate"),

@@ -51,7 +51,17 @@ fn run(CommandLine { flags, subcommand }: CommandLine, console: &Console) -> Res
     if let Some(Subcommand::HashToken { file }) = subcommand {
         return output::print(&format!("{}\n", credentials::hash(&file)?));
     }
-    let settings = Settings::load(&flags, std::env::vars_os())?;
+    let mut settings = Settings::load(&flags, std::env::vars_os())?;
+    let is_remote = settings.role == Role::Client
+        || (settings.role == Role::Gateway && settings.connect.is_some());
+    if let Some(path) = settings
+        .calibration_file
+        .as_ref()
+        .filter(|_| subcommand.is_some() || !is_remote)
+    {
+        let texts = prompts::from_json_lines(path)?.into_iter();
+        settings.server.calibration = texts.map(|prompt| prompt.text).collect();
+    }
     settings.start_threads()?;
     logs::start(settings.log_level(), settings.log_format == "json", console);
     match (subcommand, settings.role) {

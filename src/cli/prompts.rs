@@ -32,10 +32,17 @@ pub struct Prompt {
 struct Origin(Rc<str>, Option<u32>);
 
 impl Prompt {
-    /// Where it came from, and its text.
+    /// Where it came from.
+    pub fn name(&self) -> String {
+        self.origin
+            .as_ref()
+            .map(Origin::to_string)
+            .unwrap_or_default()
+    }
+
+    /// That, and its text.
     pub fn into_named(self) -> (String, String) {
-        let name = self.origin.map(|origin| origin.to_string());
-        (name.unwrap_or_default(), self.text)
+        (self.name(), self.text)
     }
 
     /// Adds this prompt's origin to an error about bad input.

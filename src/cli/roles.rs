@@ -2,7 +2,7 @@
 
 use std::net::{SocketAddr, TcpListener};
 
-use post_runtime::{Client, Error, Result, Server, ServerOptions, Trace};
+use post_runtime::{Error, Result, Server, ServerOptions, Trace};
 
 use super::batch::Batch;
 use super::console::Console;
@@ -16,8 +16,7 @@ pub fn client(mut settings: Settings, flags: &Flags, console: &Console) -> Resul
         Error::Input("a client needs a server; give its address with --connect HOST:PORT".into())
     })?;
     prepare_client(&mut settings)?;
-    let client = Client::connect(&address, settings.client, &console.observer())?;
-    batch.run(client, console)
+    batch.run(&address, settings.client, console)
 }
 
 /// Runs the same server and client as the other roles, over loopback.
@@ -26,8 +25,7 @@ pub fn local(mut settings: Settings, flags: &Flags, console: &Console) -> Result
     settings.request.validate_for(settings.server.disclosure)?;
     settings.client.trace = create_trace(&settings)?;
     let address = start_server(settings.server, console)?;
-    let client = Client::connect(&address, settings.client, &console.observer())?;
-    batch.run(client, console)
+    batch.run(&address, settings.client, console)
 }
 
 /// Completes the options of a client on a network.

@@ -4,6 +4,7 @@ mod dial;
 mod download;
 mod draft_policy;
 mod estimate;
+mod estimator;
 mod hint;
 mod pieces;
 mod plaintext;
@@ -12,6 +13,7 @@ mod resume;
 mod server_info;
 
 pub use draft_policy::DraftPolicy;
+pub use estimator::Estimator;
 pub use plaintext::PlaintextClient;
 pub use server_info::{ClientTerms, ServerInfo};
 
@@ -25,8 +27,8 @@ use crate::actors::{Session, SessionRole, call};
 use crate::control::Hello;
 use crate::error::check_limit;
 use crate::gpu::GpuOptions;
-use crate::model::{ClientHint, MAX_CACHES};
-use crate::net::{Channel, ClientAccess, ConnectionHandle, Role, TIMEOUTS, Traffic};
+use crate::model::{ClientHint, Fingerprint, MAX_CACHES};
+use crate::net::{Channel, ClientAccess, Connection, ConnectionHandle, Role, TIMEOUTS, Traffic};
 use crate::preprocessing::SET_UP_BYTES;
 use crate::speculate::{ActiveRequest, DraftModel, Event, MAX_PADDING};
 use crate::{
@@ -65,6 +67,9 @@ pub struct ClientOptions {
     pub cached_chats: usize,
     /// A request is refused if its prompt alone would cost more traffic than this.
     pub max_request_bytes: Option<u64>,
+    /// A server whose model has another fingerprint is refused. That catches mistakes, and not a
+    /// server that lies.
+    pub expect_model: Option<Fingerprint>,
     /// A link to emulate.
     pub network: Option<Network>,
     /// Where to record the sizes of the online messages.
@@ -119,16 +124,7 @@ impl Client {
         let device = options.gpu.open()?;
         let (connection, mut channels) = dial::connect(address, &options, handshake)?;
         let (hello, _): (Hello, _) = control::receive(&mut channels.control, Role::Server)?;
-        let terms = ClientTerms::new(&options, &hello, connection.is_loopback());
-        let server = ServerInfo::new(&hello, terms, || {
-            let (length, same_machine) = (options.draft_length, connection.is_loopback());
-            DraftPolicy::new(
-                length,
-                &mut channels.control,
-                same_machine,
-                hello.max_step_rows,
-            )
-        })?;
+        let server = options.server_info(&hello, &connection, &mut channels.control)?;
         let (handle, (seed, hash)) = (connection.handle(), hello.hint.parse()?);
         let received = || handle.traffic_by_channel()[CONTROL_CHANNEL].received;
         let (before, size) = (received(), server.circuit.hint_bytes());
@@ -169,11 +165,7 @@ impl Client {
         self.look_in_caches(&mut request);
         let mut estimate = self.server.estimate(&request)?;
         if !self.is_set_up {
-            let channels = self.handle.traffic_by_channel().into_iter();
-            let so_far: u64 = channels
-                .map(|traffic| traffic.sent + traffic.received)
-                .sum();
-            estimate.bytes += so_far + 2 * SET_UP_BYTES as u64;
+            estimate.bytes += self.handle.total_bytes() + 2 * SET_UP_BYTES as u64;
         }
         Ok(estimate)
     }
@@ -189,7 +181,10 @@ impl Client {
     /// `on_text` runs on this thread while the protocol goes on, so it may block. If it breaks, the
     /// request ends after the current step and any dummy ones. A lost connection is made again up to
     /// [`ClientOptions::reconnects`](crate::ClientOptions::reconnects) times, and the text goes on
-    /// where it was. After any error but [`Error::Input`], connect again.
+    /// where it was. After any error but [`Error::Input`] or an overflow, connect again.
+    ///
+    /// If a value in the model leaves its fixed-point range, the error has the code
+    /// [`ErrorCode::Overflow`], and the text that was passed on until then is right.
     pub fn generate(
         &mut self,
         request: &Request,
@@ -205,7 +200,7 @@ impl Client {
         self.run(request, &mut |event| {
             let (pieces, rest) = match event {
                 Event::Progress(progress) => return observer(progress),
-                Event::Began { .. } | Event::Finished(_) => return,
+                Event::Began(_) | Event::TryFailed(..) | Event::Finished(_) => return,
                 Event::Step { pieces, .. } => {
                     (steps, tokens) = (steps + 1, tokens + pieces.len());
                     observer(Progress::Step { steps, tokens });
@@ -306,6 +301,24 @@ impl ClientOptions {
         check_limit("reconnections", self.reconnects as u64, 0..=MAX_RECONNECTS)
     }
 
+    /// Checks a hello, and measures the link if the draft shape is left to it.
+    fn server_info(
+        &self,
+        hello: &Hello,
+        connection: &Connection,
+        control: &mut Channel,
+    ) -> Result<ServerInfo> {
+        let same_machine = connection.is_loopback();
+        ServerInfo::new(hello, ClientTerms::new(self, hello, same_machine), || {
+            DraftPolicy::new(
+                self.draft_length,
+                control,
+                same_machine,
+                hello.max_step_rows,
+            )
+        })
+    }
+
     /// The drafter that the user names, or else the server's, or else none.
     fn drafter(
         &self,
@@ -343,6 +356,7 @@ impl Default for ClientOptions {
             reuse_cache: CacheReuse::Off,
             cached_chats: 1,
             max_request_bytes: None,
+            expect_model: None,
             network: None,
             trace: None,
             access: ClientAccess::default(),

@@ -69,8 +69,7 @@ impl PrefixCaches {
             .filter(|earlier| earlier.first_slot < hit.slots)
             .collect();
         prefills.push(prefill);
-        self.0
-            .retain(|cache| request.other_caches >> cache.number & 1 == 1);
+        self.keep_only(request.other_caches);
         if request.keeps_cache() {
             self.0.push(PrefixCache {
                 number: request.other_caches.trailing_ones() as usize,
@@ -82,6 +81,11 @@ impl PrefixCaches {
                 prefills,
             });
         }
+    }
+
+    /// Drops every cache that has no bit in `caches`.
+    pub fn keep_only(&mut self, caches: u64) {
+        self.0.retain(|cache| caches >> cache.number & 1 == 1);
     }
 
     /// Names the newest cache, or with `None` drops it.

@@ -8,10 +8,9 @@ use std::time::{Duration, Instant};
 use crossbeam::channel::unbounded;
 
 use super::Client;
-use super::prefix_cache::CacheLimits;
 use crate::actors::generation::Generate;
 use crate::speculate::{ActiveRequest, Event};
-use crate::{Completion, Error, ErrorCode, Result};
+use crate::{CacheReuse, Completion, Error, ErrorCode, Result};
 
 /// The first try is at once, and each later one waits this much longer than the one before.
 const PAUSE: Duration = Duration::from_secs(2);
@@ -34,8 +33,14 @@ impl Client {
         }
         self.has_new_cache = false;
         self.look_in_caches(&mut request);
-        self.server
-            .check_cost(&request, self.options.max_request_bytes)?;
+        let allowed = self
+            .server
+            .check_cost(&request, self.options.max_request_bytes);
+        if allowed.is_err() && request.cache.reuse == CacheReuse::Continued {
+            // The refusal tells whether it had a hit, so it must cost the kept chats as much as a run.
+            self.caches.keep_only(request.other_caches);
+        }
+        allowed?;
         request.draft_shape = self.server.draft_shape(&request)?;
         self.is_set_up = true;
         let (mut tries, mut download_bytes) = (0, 0);
@@ -64,34 +69,36 @@ impl Client {
             if request.has_ended() && request.is_padded() {
                 break;
             }
-            match self.reconnect(&loss, &mut tries) {
+            match self.reconnect(&loss, &mut tries, on_event) {
                 Ok(()) => request.resume(),
                 Err(_) if request.has_ended() => break,
                 Err(cause) => return Err(cause),
             }
         }
-        let mut completion = request.finish(on_event)?;
+        let mut completion = request.finish(self.server.fingerprint, on_event)?;
         completion.download_bytes = download_bytes;
         Ok(completion)
     }
 
     /// Gives a request what it can use of the connection's KV caches.
     pub(super) fn look_in_caches(&self, request: &mut ActiveRequest) {
-        let limits = CacheLimits {
-            caches: self.options.cached_chats,
-            other_slots: self.server.max_other_slots,
-            context: self.server.context,
-        };
-        self.caches.plan(request, limits);
+        self.caches
+            .plan(request, self.server.cache_limits(&self.options));
     }
 
     /// Replaces the connection. `tries` counts over the whole request, so that it must end.
-    fn reconnect(&mut self, loss: &Error, tries: &mut usize) -> Result<()> {
+    fn reconnect(
+        &mut self,
+        loss: &Error,
+        tries: &mut usize,
+        on_event: &mut dyn FnMut(Event),
+    ) -> Result<()> {
         let (limit, mut outcome) = (self.options.reconnects, loss.clone());
         while *tries < limit {
             tracing::warn!("{outcome} (reconnecting, try {} of {limit})", *tries + 1);
             std::thread::sleep(LONGEST_PAUSE.min(PAUSE * *tries as u32));
             *tries += 1;
+            let start = Instant::now();
             match self.another() {
                 Ok(client) if client.server.digest == self.server.digest => {
                     *self = client;
@@ -102,7 +109,10 @@ impl Client {
                         "the connection was lost, and the server now has another model or other terms; run the request again".into(),
                     ).with_code(ErrorCode::ModelChanged));
                 }
-                Err(cause @ Error::Connection(_)) => outcome = cause,
+                Err(cause @ Error::Connection(_)) => {
+                    on_event(Event::TryFailed(cause.clone(), start.elapsed()));
+                    outcome = cause;
+                }
                 Err(cause) => return Err(cause),
             }
         }

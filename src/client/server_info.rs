@@ -3,8 +3,9 @@
 use std::sync::Arc;
 
 use super::draft_policy::DraftPolicy;
+use super::prefix_cache::CacheLimits;
 use crate::control::Hello;
-use crate::model::Circuit;
+use crate::model::{Circuit, Fingerprint};
 use crate::speculate::cost_model::LinkModel;
 use crate::speculate::{ActiveRequest, usable_context};
 use crate::text::{ChatFormat, Tokenizer};
@@ -20,6 +21,7 @@ pub struct ServerInfo {
     pub chat: ChatFormat,
     /// The operator's name for the model, if it is fit to show.
     pub label: Option<String>,
+    pub fingerprint: Fingerprint,
     pub level: Disclosure,
     /// The positions that both the model and the server's limit allow.
     pub context: usize,
@@ -28,7 +30,7 @@ pub struct ServerInfo {
     pub policy: DraftPolicy,
     max_public_tokens: usize,
     /// The slots that the connection's KV caches may have, besides the one in use.
-    pub(super) max_other_slots: usize,
+    max_other_slots: usize,
     /// The client's own terms, which an estimate needs.
     pub(super) terms: ClientTerms,
 }
@@ -38,6 +40,7 @@ pub struct ServerInfo {
 pub struct ClientTerms {
     pub pad_to: usize,
     pub pad_steps: usize,
+    pub expect_model: Option<Fingerprint>,
     /// Whether it drafts with no model.
     pub only_copies: bool,
     /// The link, unless the draft policy has measured it.
@@ -55,6 +58,7 @@ impl ClientTerms {
         Self {
             pad_to: options.pad_to,
             pad_steps: options.pad_steps,
+            expect_model: options.expect_model,
             only_copies: !has_drafter,
             link: options
                 .network
@@ -70,6 +74,12 @@ impl ServerInfo {
         terms: ClientTerms,
         policy: impl FnOnce() -> Result<DraftPolicy>,
     ) -> Result<Self> {
+        if let Some(expected) = terms.expect_model.filter(|&own| own != hello.fingerprint) {
+            return Err(Error::Refused(format!(
+                "the server's model has the fingerprint {}, and `expect_model` is {expected}; ask its owner what has changed",
+                hello.fingerprint
+            )).with_code(ErrorCode::ModelChanged));
+        }
         let broken = |what: &str| Error::Protocol(what.into());
         let is_name =
             |name: &String| name.len() <= MAX_NAME_BYTES && !name.contains(char::is_control);
@@ -96,6 +106,7 @@ impl ServerInfo {
             tokenizer,
             chat: hello.chat.clone(),
             label: Some(hello.label.clone()).filter(|label| !label.is_empty() && is_name(label)),
+            fingerprint: hello.fingerprint,
             level: hello.disclosure,
             context: hello.context(),
             digest: hello.digest(),
@@ -178,6 +189,14 @@ impl ServerInfo {
         (request.pad_to, request.pad_steps) = (self.terms.pad_to, self.terms.pad_steps);
         request.link = self.policy.link().unwrap_or(self.terms.link);
         Ok(request)
+    }
+
+    pub(super) fn cache_limits(&self, options: &ClientOptions) -> CacheLimits {
+        CacheLimits {
+            caches: options.cached_chats,
+            other_slots: self.max_other_slots,
+            context: self.context,
+        }
     }
 
     /// Checks that a prompt of this many tokens can be continued.

@@ -8,7 +8,7 @@ pub mod probe;
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
-use crate::model::{Architecture, Scales};
+use crate::model::{Architecture, Fingerprint, Scales};
 use crate::net::{Channel, Role};
 use crate::speculate::{Disclosure, RequestShape, usable_context};
 use crate::text::ChatFormat;
@@ -25,8 +25,9 @@ const MAX_LENGTH: [usize; 2] = [1 << 10, 64 << 20];
 pub struct Hello {
     pub architecture: Architecture,
     pub scales: Scales,
-    /// The operator's name for these weights. A hash of them would let a client confirm a guess.
+    /// The operator's name for these weights.
     pub label: String,
+    pub fingerprint: Fingerprint,
     /// The one-time download. Replicas may have different ones for the same model.
     pub hint: HintName,
     pub tokenizer: String,
@@ -95,6 +96,7 @@ impl Hello {
             &self.architecture,
             &self.scales,
             &self.label,
+            self.fingerprint,
             self.max_step_rows,
             &self.tokenizer,
             &self.chat,

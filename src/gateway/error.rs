@@ -11,6 +11,8 @@ pub struct ApiError {
     pub code: &'static str,
     param: Option<String>,
     message: String,
+    /// What was generated before the error, and is right.
+    text: Option<String>,
 }
 
 pub type ApiResult<T> = Result<T, ApiError>;
@@ -21,6 +23,7 @@ impl ApiError {
             status,
             code,
             param: None,
+            text: None,
             message: message.into(),
         }
     }
@@ -64,6 +67,17 @@ impl ApiError {
         Self::new(StatusCode::PAYLOAD_TOO_LARGE, "request_too_large", message)
     }
 
+    /// Not a server's error, which callers would try again, at the same cost and to the same end.
+    pub fn overflow(cause: &Error, text: &str) -> Self {
+        let message = (cause.to_string())
+            .replace("`headroom`", "model.headroom")
+            .replace("`calibration`", "model.calibration");
+        Self {
+            text: Some(text.into()),
+            ..Self::new(StatusCode::UNPROCESSABLE_ENTITY, "overflow", message)
+        }
+    }
+
     pub fn internal(message: impl Into<String>) -> Self {
         Self::new(StatusCode::INTERNAL_SERVER_ERROR, "internal_error", message)
     }
@@ -79,7 +93,11 @@ impl ApiError {
             status if status.is_server_error() => "server_error",
             _ => "invalid_request_error",
         };
-        json!({"error": {"message": self.message, "type": kind, "param": self.param, "code": self.code}})
+        let mut json = json!({"error": {"message": self.message, "type": kind, "param": self.param, "code": self.code}});
+        if let Some(text) = &self.text {
+            json["error"]["text"] = text.as_str().into();
+        }
+        json
     }
 }
 

@@ -60,6 +60,14 @@ impl Worker {
             match event {
                 Event::Progress(Progress::Prefill { .. }) => {}
                 Event::Progress(_) => return,
+                // The server is frozen, and those who wait need not wait for the other tries.
+                Event::TryFailed(cause, time) => {
+                    if time >= SLOW_TRY && cause.code() == ErrorCode::ConnectionFailed {
+                        report_outage(gateway, &cause, true);
+                    }
+                    return;
+                }
+                Event::Began(_) => gateway.outage.set(None),
                 _ => {}
             }
             if let Some(since) = since.take_if(|_| matches!(event, Event::Step { .. })) {
@@ -88,7 +96,12 @@ impl Worker {
                 let (steps, seconds) = (completion.steps, completion.seconds.total);
                 tracing::info!(outcome, steps, seconds, "served a request");
             }
-            Err(cause) => tracing::warn!(outcome, "{cause}"),
+            Err(cause) => {
+                if needs_name && cause.code() == ErrorCode::Overflow {
+                    self.client.forget_cache();
+                }
+                tracing::warn!(outcome, "{cause}");
+            }
         }
         metrics.count_generation(outcome);
         on_event(Event::Finished(result));

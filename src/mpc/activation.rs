@@ -170,7 +170,10 @@ impl Activation {
 
 #[cfg(test)]
 mod tests {
-    use super::super::testing::{Shared, assert_close, run, uniform};
+    use super::super::testing::{
+        Shared, assert_close, run, run_with_alarms, uniform, with_checksums,
+    };
+    use super::super::{CHECKSUMS, Checksum};
     use super::*;
 
     fn outputs(plan: &Activation, inputs: &[f64], rows: usize) -> Vec<f64> {
@@ -202,6 +205,36 @@ mod tests {
             &exact.collect::<Vec<_>>(),
             4e-3,
         );
+    }
+
+    #[test]
+    fn an_input_or_a_factor_of_any_size_is_right_or_raises_an_alarm() {
+        let silu: fn(f64) -> f64 = |x| x / (1.0 + (-x).exp());
+        for (function, exact) in [(Function::Silu, silu), (Function::Relu, |x| x.max(0.0))] {
+            let plan = Activation::new(function, 4, 5, Some(3));
+            let checksum = Checksum::new(plan.input(), plan.parts());
+            let sizes = [0.8, 1.1, 2.0, 2.9, 4.0, 10.0, 1e3, 1e6]
+                .map(|size| [size, -size])
+                .concat();
+            let pairs = sizes
+                .iter()
+                .flat_map(|&x| sizes.iter().map(move |&u| [32.0 * x, 8.0 * u]));
+            let pairs: Vec<_> = pairs.collect();
+            let row = |&[x, u]: &[f64; 2]| with_checksums(&[x, 1.0, 1.0, 1.0, u, 1.0, 1.0, 1.0]);
+            let rows = Shared::new(
+                &pairs.iter().flat_map(row).collect::<Vec<_>>(),
+                plan.input(),
+            );
+            let cost = plan.cost(256).beside(checksum.cost(256));
+            let (y, alarms) = run_with_alarms(cost, 256, async |party| {
+                let (rows, x) = (rows.of(party), rows.of(party).columns(0..8, 8 + CHECKSUMS));
+                Ok(try_join!(plan.run(party, &x), checksum.run(party, &rows))?.0)
+            });
+            for ((y, [x, u]), alarm) in Shared(y).open().chunks(4).zip(pairs).zip(alarms) {
+                assert!(!alarm || x.abs() > 26.0 || u.abs() > 8.0);
+                assert!(alarm || (y[0] - exact(x) * u).abs() < 0.03, "{x} {u}");
+            }
+        }
     }
 
     #[test]

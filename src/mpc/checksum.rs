@@ -216,23 +216,10 @@ impl Checksum {
 
 #[cfg(test)]
 mod tests {
-    use super::super::testing::{Shared, assert_close, overflowing_rows, run, uniform};
+    use super::super::testing::{
+        Shared, assert_close, overflowing_rows, run, uniform, with_checksums,
+    };
     use super::*;
-
-    /// The row as a matrix would give it, with its checksums.
-    fn with_checksums(row: &[f64]) -> Vec<f64> {
-        let (all, unit) = (coefficients(row.len()), f64::from(COEFFICIENT_FRAC).exp2());
-        let sum = |own: &[u64]| {
-            own.iter()
-                .zip(row)
-                .map(|(&c, x)| c as i64 as f64 / unit * x)
-                .sum()
-        };
-        row.iter()
-            .copied()
-            .chain(all.chunks(row.len()).map(sum))
-            .collect()
-    }
 
     #[test]
     fn every_wrap_is_found_even_by_whole_rings_and_no_row_within_its_bounds_is() {

@@ -4,7 +4,7 @@ use std::ops::Range;
 use std::sync::Arc;
 use std::thread;
 
-use super::{Cost, Format, Party, Shares, with_digests};
+use super::{COEFFICIENT_FRAC, Cost, Format, Party, Shares, coefficients, with_digests};
 use crate::Result;
 use crate::crypto::Prg;
 use crate::device::Cpu;
@@ -194,4 +194,19 @@ pub fn assert_close(actual: &[f64], expected: &[f64], tolerance: f64) {
             "element {at} is {actual}, not {expected}"
         );
     }
+}
+
+/// The row as a matrix would give it, with its checksums.
+pub fn with_checksums(row: &[f64]) -> Vec<f64> {
+    let (all, unit) = (coefficients(row.len()), f64::from(COEFFICIENT_FRAC).exp2());
+    let sum = |own: &[u64]| {
+        own.iter()
+            .zip(row)
+            .map(|(&c, x)| c as i64 as f64 / unit * x)
+            .sum()
+    };
+    row.iter()
+        .copied()
+        .chain(all.chunks(row.len()).map(sum))
+        .collect()
 }

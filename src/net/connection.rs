@@ -129,6 +129,14 @@ impl ConnectionHandle {
     pub fn traffic_by_channel(&self) -> [Traffic; CHANNELS] {
         self.0.meter.by_channel()
     }
+
+    /// The bytes so far, in both directions.
+    pub fn total_bytes(&self) -> u64 {
+        let channels = self.traffic_by_channel().into_iter();
+        channels
+            .map(|traffic| traffic.sent + traffic.received)
+            .sum()
+    }
 }
 
 impl Drop for Connection {

@@ -27,6 +27,7 @@ impl Server {
             architecture: architecture.clone(),
             scales: self.model.scales.clone(),
             label: self.options.label.clone(),
+            fingerprint: self.model.fingerprint(&self.chat),
             hint: HintName::new(self.model.hint.seed, self.model.hint.public.hash),
             tokenizer: self.tokenizer.to_string(),
             chat: (*self.chat).clone(),

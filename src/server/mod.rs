@@ -29,7 +29,7 @@ use crate::error::check_limit;
 use crate::gpu::GpuOptions;
 use crate::metrics::Metrics;
 use crate::model::plain::Query;
-use crate::model::{Model, PrivateModel};
+use crate::model::{CalibrationOptions, Model, PrivateModel};
 use crate::net::listener::{self, ACCEPT_PAUSE};
 use crate::net::{CLOSE_TIMEOUT, PendingHandshakes};
 use crate::text::ChatFormat;
@@ -54,6 +54,11 @@ const TICK: Duration = Duration::from_millis(20);
 pub struct ServerOptions {
     /// A Hugging Face name or a folder.
     pub private_model: String,
+    /// More texts to find the model's fixed-point ranges on, besides the built-in ones.
+    pub calibration: Vec<String>,
+    /// A factor on the room that those ranges leave beyond the values seen. More costs traffic and
+    /// precision, and makes an overflow rarer.
+    pub headroom: f64,
     /// The drafter to suggest to clients, in place of the private model's default drafter.
     pub public_model: Option<String>,
     /// A folder with a drafter to hand to clients that name none. It must not be secret.
@@ -115,6 +120,7 @@ impl Server {
     /// (`XDG_CACHE_HOME`), from which later loads only map them.
     pub fn load(options: ServerOptions, observer: &Observer) -> Result<Self> {
         options.limits.validate()?;
+        options.calibration().validate()?;
         let top_k = options.query_top_k as u64;
         check_limit(
             "likeliest tokens a query",
@@ -137,7 +143,8 @@ impl Server {
         let offered = options.offered_drafter.as_ref();
         let drafter_files = offered.map(|folder| DrafterFiles::open(folder, &model, observer));
         let drafter_files = drafter_files.transpose()?.map(Arc::new);
-        let private = PrivateModel::load(&model, device, observer)?;
+        let private = PrivateModel::load(&model, options.calibration(), device, observer)?;
+        tracing::info!("the model's fingerprint is {}", private.fingerprint(&chat));
         let shared = Shared {
             access: Arc::new(AccessList::new(options.access.clone())).into(),
             handshakes: PendingHandshakes::new(options.limits.handshakes),
@@ -265,10 +272,21 @@ fn memory_budget(options: &ServerOptions, model: &PrivateModel) -> usize {
     mib << 20
 }
 
+impl ServerOptions {
+    pub(crate) fn calibration(&self) -> CalibrationOptions<'_> {
+        CalibrationOptions {
+            texts: &self.calibration,
+            headroom: self.headroom,
+        }
+    }
+}
+
 impl Default for ServerOptions {
     fn default() -> Self {
         Self {
             private_model: "openai-community/gpt2".into(),
+            calibration: Vec::new(),
+            headroom: 1.0,
             public_model: None,
             offered_drafter: None,
             query_tokens: 0,

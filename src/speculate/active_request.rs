@@ -10,7 +10,7 @@ use super::{
     Bytes, CacheHit, CacheRequest, CacheReuse, Completion, Disclosure, DraftShape, Event,
     FinishReason, Piece, Prefill, Request, RequestShape, Sampling, Seconds, Transcript,
 };
-use crate::model::Architecture;
+use crate::model::{Architecture, Fingerprint};
 use crate::net::Traffic;
 use crate::text::Tokenizer;
 use crate::{Error, ErrorCode, Result};
@@ -261,7 +261,11 @@ impl ActiveRequest {
     }
 
     /// Reports the rest of the text, and makes the result.
-    pub fn finish(self, on_event: &mut dyn FnMut(Event)) -> Result<Completion> {
+    pub fn finish(
+        self,
+        fingerprint: Fingerprint,
+        on_event: &mut dyn FnMut(Event),
+    ) -> Result<Completion> {
         let text = self.ended.unwrap_or(self.transcript);
         let outputs = self.pieces.iter().map(|piece| &piece.output);
         let mut completion = Completion {
@@ -282,6 +286,7 @@ impl ActiveRequest {
             seconds: self.stats.seconds(),
             bytes: self.stats.bytes,
             download_bytes: 0,
+            fingerprint,
             flights: self.stats.flights,
             logprobs: text.logprobs_wanted().map(|_| {
                 let logprobs = outputs.filter_map(|output| output.logprobs.as_ref());

@@ -4,6 +4,7 @@ use serde::Serialize;
 
 use super::FinishReason;
 use super::request_shape::is_zero;
+use crate::model::Fingerprint;
 
 /// A generated text and what it cost. It serialises as the command line's result line.
 #[derive(Clone, Serialize)]
@@ -38,6 +39,8 @@ pub struct Completion {
     pub download_bytes: u64,
     /// One-way delays on the online phase's critical path.
     pub flights: u64,
+    /// What the server says that its model is.
+    pub fingerprint: Fingerprint,
     /// For each token, the likeliest ids with their log-probabilities at temperature 1.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub logprobs: Option<Vec<Vec<(u32, f32)>>>,

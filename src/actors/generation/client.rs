@@ -112,10 +112,7 @@ impl Generation {
         }
         let schedule = self.begin(shape, None)?;
         request.stats.set_up_at.get_or_insert_with(Instant::now);
-        drop(events.send(Event::Began {
-            shape,
-            cached_tokens: cached_tokens - request.public_tokens,
-        }));
+        drop(events.send(Event::Began(shape)));
         let terms = (&*self.circuit, self.level, self.context);
         let cost = RequestCost::of_prefill(terms, shape, request.public_tokens, request.link)?;
         let progress = PrefillProgress::start(&cost, self.handle.clone(), events.clone());

@@ -31,7 +31,7 @@ impl PrefillProgress {
         let progress = Self {
             bytes: cost.bytes,
             seconds: cost.seconds,
-            bytes_before: traffic(&handle),
+            bytes_before: handle.total_bytes(),
             times: Mutex::default(),
             handle,
             events,
@@ -57,7 +57,7 @@ impl PrefillProgress {
     }
 
     fn bytes_done(&self) -> u64 {
-        traffic(&self.handle) - self.bytes_before
+        self.handle.total_bytes() - self.bytes_before
     }
 
     fn send(&self, done: f64, seconds_left: f64) {
@@ -75,11 +75,4 @@ impl PrefillProgress {
             drop(self.events.send(Event::Progress(progress)));
         }
     }
-}
-
-fn traffic(handle: &ConnectionHandle) -> u64 {
-    let channels = handle.traffic_by_channel().into_iter();
-    channels
-        .map(|traffic| traffic.sent + traffic.received)
-        .sum()
 }

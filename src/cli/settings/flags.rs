@@ -63,7 +63,10 @@ impl Flags {
     /// Refuses flags that a gateway would ignore, as it `connects` to a server or runs its own.
     pub fn check_gateway(&self, connects: bool) -> Result<()> {
         let (ignored, with) = match connects {
-            true => (&["private-model", "disclosure"][..], "with"),
+            true => (
+                &["private-model", "disclosure", "calibration", "headroom"][..],
+                "with",
+            ),
             false => (&["tls-ca", "token-file", "proxy-provides"][..], "without"),
         };
         match ignored.iter().find(|flag| self.has(flag)) {

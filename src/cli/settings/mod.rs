@@ -57,6 +57,7 @@ pub struct Settings {
     /// `model`, `plain` or the path of a template.
     pub chat_template: String,
     gateway_reuse: CacheReuse,
+    pub calibration_file: Option<PathBuf>,
     pub public_prefix_file: Option<PathBuf>,
     max_request: Option<Traffic>,
     pub estimate: bool,

@@ -10,7 +10,7 @@
 //! - A flag with no `"VALUE"` is a switch, and one with `"VALUE..."` may be repeated.
 //! - `if check` and `= "default"` are optional. They are for fields that the library does not have.
 
-use post_runtime::{Disclosure, Error, Network, Proxy, Result};
+use post_runtime::{Disclosure, Error, Fingerprint, Network, Proxy, Result};
 
 use super::entry::{Setting, settings};
 use super::role::Role::{self, Client, Gateway, Local, Server};
@@ -36,6 +36,12 @@ pub const GENERAL: &[Setting] = settings! {
         /// The model to serve
         /// This is a Hugging Face name, a folder or a GGUF file.
         "model.private", "private-model" "ID|DIR", SERVING => server.private_model;
+        /// More texts to find the model's fixed-point ranges on, as JSON Lines with a "prompt" field
+        "model.calibration", "calibration" "FILE", SERVING => calibration_file;
+        /// A factor on the room in those ranges; more makes an overflow rarer, and costs traffic
+        "model.headroom", "headroom" "X", SERVING => server.headroom;
+        /// Refuse a server whose model has another fingerprint
+        "client.expect_model", "expect-model" "FINGERPRINT", CONNECTING => client.expect_model;
         /// The drafter: a small public model that guesses the next tokens
         /// A server suggests it to its clients. Known private models have a default drafter.
         "model.public", "public-model" "ID|DIR", ALL => server.public_model;
@@ -159,6 +165,7 @@ pub const SERVER_METRICS: &str = "127.0.0.1:9464";
 pub const GATEWAY_METRICS: &str = "127.0.0.1:9465";
 
 impl Word for Disclosure {}
+impl Word for Fingerprint {}
 impl Word for Network {}
 impl Word for Proxy {}
 impl Word for Role {}

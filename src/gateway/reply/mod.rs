@@ -59,10 +59,10 @@ impl Reply {
             .then(|| steps::describe(&self.model.server, &event));
         let (text, pieces) = match event {
             Event::Progress(Progress::Prefill { .. }) if post.is_some() => Default::default(),
-            Event::Progress(_) => return Ok(Vec::new()),
+            Event::Progress(_) | Event::TryFailed(..) => return Ok(Vec::new()),
             Event::Finished(Ok(completion)) => return Ok(self.end(completion)),
             Event::Finished(Err(cause)) => return Err(self.failure(cause)),
-            Event::Began { .. } => (std::mem::take(&mut self.format.echo), Vec::new()),
+            Event::Began(_) => (std::mem::take(&mut self.format.echo), Vec::new()),
             Event::Step { pieces, .. } => (self.join(&pieces, ""), pieces),
             Event::Rest { text } => (self.join(&[], &text), Vec::new()),
         };
@@ -108,6 +108,7 @@ impl Reply {
             ErrorCode::RequestTooCostly | ErrorCode::UnusablePrefix => {
                 ApiError::of_request(self.format.endpoint.source(), cause)
             }
+            ErrorCode::Overflow => ApiError::overflow(&cause, &self.text),
             _ => cause.into(),
         }
     }
@@ -160,6 +161,7 @@ impl Reply {
         let mut envelope = json!({
             "id": self.id, "object": object, "created": self.created, "model": self.model.name, "choices": choices,
         });
+        envelope["system_fingerprint"] = json!(self.model.server.fingerprint);
         if self.format.includes_usage {
             envelope["usage"] = Value::Null;
         }

@@ -22,8 +22,8 @@ pub fn describe(server: &ServerInfo, event: &Event) -> Result<Value> {
             "event": "prefill", "bytes_done": bytes_done, "bytes_left": bytes_left,
             "seconds_left": seconds_left,
         }),
-        Event::Progress(_) | Event::Finished(_) => Value::Null,
-        Event::Began { shape, .. } => json!({
+        Event::Progress(_) | Event::TryFailed(..) | Event::Finished(_) => Value::Null,
+        Event::Began(shape) => json!({
             "event": "begin", "kept": shape.kept_slots, "public": shape.public_slots,
             "source_rows": shape.encoder_rows, "prompt_rows": shape.prompt_rows,
             "drafts": shape.draft_shape.drafts, "depth": shape.draft_shape.depth, "sampled": shape.sampled,

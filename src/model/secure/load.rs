@@ -11,7 +11,7 @@ use super::quantise::Quantised;
 use crate::cache::{Cache, CachedModel, PublicHint, RowCounter, ServerHint};
 use crate::crypto::hint::{HINT_ROWS, ServerMatrix};
 use crate::device::{Device, Storage};
-use crate::model::calibrate::Gains;
+use crate::model::calibrate::{CalibrationOptions, Gains};
 use crate::model::loader::ModelDigest;
 use crate::model::{Fingerprint, Model, Scales};
 use crate::mpc::Weights;
@@ -53,18 +53,25 @@ pub struct Hint {
 
 impl PrivateModel {
     /// Maps the model from the user's cache, after making whatever is not there.
-    pub fn load(model: &Model, device: Arc<dyn Device>, observer: &Observer) -> Result<Self> {
-        Self::load_from(&Cache::of_user(), model, device, observer)
+    pub fn load(
+        model: &Model,
+        calibration: CalibrationOptions,
+        device: Arc<dyn Device>,
+        observer: &Observer,
+    ) -> Result<Self> {
+        Self::load_from(&Cache::of_user(), model, calibration, device, observer)
     }
 
     /// The same with another cache.
     pub fn load_from(
         cache: &Cache,
         model: &Model,
+        calibration: CalibrationOptions,
         device: Arc<dyn Device>,
         observer: &Observer,
     ) -> Result<Self> {
-        let encoded = open_encoded(cache, model, observer)?;
+        calibration.validate()?;
+        let encoded = open_encoded(cache, model, calibration, observer)?;
         let scales = &encoded.encoding.encoding.scales;
         let circuit = Circuit::new(model.architecture.clone(), scales).map_err(Error::System)?;
         let weights = matrices(&circuit, &encoded.blobs)?;
@@ -135,7 +142,12 @@ impl PrivateModel {
     }
 }
 
-fn open_encoded(cache: &Cache, model: &Model, observer: &Observer) -> Result<CachedModel<Stored>> {
+fn open_encoded(
+    cache: &Cache,
+    model: &Model,
+    calibration: CalibrationOptions,
+    observer: &Observer,
+) -> Result<CachedModel<Stored>> {
     let (files, config) = model.checkpoint();
     // The protocol decides the hint's layout, and the tokenizer what calibration reads.
     let recipe = (
@@ -143,6 +155,7 @@ fn open_encoded(cache: &Cache, model: &Model, observer: &Observer) -> Result<Cac
         config,
         &model.architecture,
         &model.tokenizer_json,
+        calibration,
     );
     let recipe = serde_json::to_vec(&recipe).map_err(|cause| {
         Error::System(format!(
@@ -154,7 +167,7 @@ fn open_encoded(cache: &Cache, model: &Model, observer: &Observer) -> Result<Cac
     let bytes = weights.sum::<usize>() * size_of::<i16>();
     CachedModel::open(cache, (&model.name, &files), &recipe, bytes, |put| {
         Ok(Stored {
-            encoding: encode(model, Default::default(), observer, put)?,
+            encoding: encode(model, calibration, observer, put)?,
             digest: ModelDigest::of(model, observer)?,
         })
     })

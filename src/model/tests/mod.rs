@@ -26,7 +26,15 @@ pub fn open(name: &str) -> (Model, PlainModel) {
 }
 
 fn private(model: &Model) -> Arc<PrivateModel> {
-    Arc::new(PrivateModel::load(model, Arc::new(Cpu::portable()), &quiet()).unwrap())
+    Arc::new(
+        PrivateModel::load(
+            model,
+            Default::default(),
+            Arc::new(Cpu::portable()),
+            &quiet(),
+        )
+        .unwrap(),
+    )
 }
 
 /// Log-probabilities along an answer: from a padded prompt, and then with the cache.

@@ -43,7 +43,13 @@ fn the_fingerprint_is_the_documented_one_and_a_restart_reads_no_tensor() {
     let chat = ChatFormat::load(FIXTURE, &quiet()).unwrap();
     let strict: Observer = Arc::new(|event| assert!(!matches!(event, Progress::Load { .. })));
     for observer in [quiet(), strict] {
-        let private = PrivateModel::load_from(&cache, &model, Arc::new(Cpu::new()), &observer);
+        let private = PrivateModel::load_from(
+            &cache,
+            &model,
+            Default::default(),
+            Arc::new(Cpu::new()),
+            &observer,
+        );
         assert_eq!(private.unwrap().fingerprint(&chat).to_string(), PINNED);
     }
 }

@@ -13,7 +13,14 @@ use crate::model::{Model, Padding, PlainKvCache, PlainModel, Slots};
 
 fn private(model: &Model) -> PrivateModel {
     let quiet: Observer = Arc::new(|_| {});
-    PrivateModel::load_from(&Cache::disabled(), model, Arc::new(Cpu::new()), &quiet).unwrap()
+    PrivateModel::load_from(
+        &Cache::disabled(),
+        model,
+        Default::default(),
+        Arc::new(Cpu::new()),
+        &quiet,
+    )
+    .unwrap()
 }
 
 fn tokens(count: usize) -> Vec<u32> {
