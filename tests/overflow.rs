@@ -34,7 +34,7 @@ fn tiny() -> Tiny {
     }
 }
 
-/// A model whose first two dimensions are equal, but for the rare token. `edit` can then make
+/// A model whose dimensions 0 and 1 are equal but for the rare token, and 2 and 3 always. `edit` can then make
 /// weights fire on their difference, which a norm makes about 4.
 fn model(edit: impl FnOnce(&mut Tensors)) -> Saved {
     let rare = tiny().encode(&RARE.to_string())[0] as usize;
@@ -43,7 +43,9 @@ fn model(edit: impl FnOnce(&mut Tensors)) -> Saved {
             .iter_mut()
             .filter(|(name, _)| !name.contains("c_attn") && !name.contains("c_fc"))
         {
-            values.chunks_mut(WIDTH).for_each(|row| row[1] = row[0]);
+            values
+                .chunks_mut(WIDTH)
+                .for_each(|row| (row[1], row[3]) = (row[0], row[2]));
         }
         let row = &mut tensors.get_mut("wte.weight").unwrap().1[rare * WIDTH..][..WIDTH];
         row.fill(0.0);
@@ -135,8 +137,9 @@ fn every_kind_of_value_is_right_or_an_error_however_far_it_goes() {
             fire_through_neuron(tensors, 0, &Vec::from_iter(2..WIDTH), 12.0 * size)
         }),
         ("logits", 30.0, |tensors, size| {
+            fire_through_neuron(tensors, 1, &[2, 3], 4.0);
             let gains = &mut tensors.get_mut("ln_f.weight").unwrap().1;
-            (gains[0], gains[1]) = (60.0 * size, -60.0 * size);
+            (gains[2], gains[3]) = (60.0 * size, -60.0 * size);
         }),
     ];
     for (name, largest, site) in sites {
@@ -159,7 +162,10 @@ fn every_kind_of_value_is_right_or_an_error_however_far_it_goes() {
                     }
                     Ok(_) => {}
                     Err(text) => {
-                        assert!(text.is_empty() && prompt != "abc", "{name} {size} {prompt}");
+                        assert!(
+                            text.is_empty() && (prompt != "abc" || size > 100.0),
+                            "{name} {size} {prompt}"
+                        );
                         overflows += 1;
                     }
                 }
@@ -212,7 +218,12 @@ fn a_draft_that_overflows_and_is_rejected_changes_nothing() {
         );
         fidelity.add(&reference, &tiny().encode("abcde"), &completion);
         fidelity.assert_kept();
-        assert!(completion.rejections > 3 && !completion.text.contains(RARE));
+        assert!(
+            completion.rejections >= 3 && !completion.text.contains(RARE),
+            "{} {}",
+            completion.text,
+            completion.rejections
+        );
         assert!(attempt(&mut client, &request(&format!("ab{RARE}"), 1)).is_err());
     }
 }

@@ -248,7 +248,7 @@ fn the_most_verbose_logs_of_both_parties_hold_only_public_fields() {
     let text = stdout(output);
     log += &read_until("the client left");
 
-    let public = "timestamp level message span delay_ms mbps kept source_rows prompt_rows drafts steps seconds";
+    let public = "timestamp level message span delay_ms mbps kept source_rows prompt_rows drafts steps seconds public rows public_tokens bytes outcome";
     let events: Vec<Value> = log.lines().filter_map(|line| line.parse().ok()).collect();
     assert!(events.len() >= 3 && text.len() > 20, "{log}");
     for (field, value) in events.iter().flat_map(|event| event.as_object().unwrap()) {

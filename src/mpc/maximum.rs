@@ -4,11 +4,11 @@
 //! - Input: shares mod 2^bits of integers. Only those in 0..levels can be the maximum, which is 0
 //!   if the run has none. The client may mark some as dead, which moves them half way round the ring.
 //!   An integer above the levels, or over half the ring below their end, raises an alarm.
-//! - Output: XOR shares of a three-bit code for each integer. It is [`FAR`] more than a distance
-//!   under [`DEPTH`], and under [`FAR`] for any other distance mod 2^bits.
+//! - Output: XOR shares of each distance's lowest bit, and a round later of a two-bit code for the
+//!   rest of it.
 //! - Method: one lookup gives each integer as a one-hot vector. For each level, a test finds
-//!   whether any integer of the run reaches it. The code's upper bits are then inner products of
-//!   those tests with the one-hot vector, and its lowest is the XOR of two parities.
+//!   whether any integer of the run reaches it. The code's bits are then inner products of those
+//!   tests with the one-hot vector, and the lowest bit is the XOR of two parities.
 //! - Cost: four rounds. An integer takes a one-hot vector and 4 bits a level, and a run takes a
 //!   small lookup and two OTs a level. Short runs count the integers at each level, for two OTs an
 //!   integer and up to 10 bits a level. Long ones take an [`OrReduce`] for each level.
@@ -36,8 +36,6 @@ use crate::simd::vectorised;
 
 /// The distances that have a code of their own.
 pub const DEPTH: u32 = 6;
-/// The codes that stand for any other distance.
-pub const FAR: u32 = 2;
 /// The positions of a one-hot vector below level 0, which a distance may still reach.
 const BELOW: usize = DEPTH as usize - 1;
 /// Up to this length, counting is cheaper than hashing.
@@ -56,10 +54,19 @@ pub struct Maximum {
     pub guard_bits: u32,
 }
 
+/// The integers' distances from their maxima, as far as the levels that each run reaches.
+pub struct Distances {
+    /// XOR shares of each distance's lowest bit.
+    pub parities: Vec<u64>,
+    plan: Maximum,
+    encoded: OneHotIndices,
+    reached: Vec<u64>,
+}
+
 /// What is wanted of each integer's distance from its maximum.
 #[derive(Clone, Copy)]
 enum Answer {
-    /// The two upper bits of its code.
+    /// Its code.
     Code,
     /// Whether it is at most [`NEAR`].
     IsNear,
@@ -73,10 +80,10 @@ impl Maximum {
         integers: &[u64],
         (runs, dead): (&[usize], &[bool]),
         has_two_stages: bool,
-    ) -> Result<Vec<u64>> {
+    ) -> Result<Distances> {
         let Some(low_bits) = self.low_bits(has_two_stages) else {
             let encoded = self.encode_checked(party, integers, runs, dead).await?;
-            return self.codes(party, &encoded, integers, runs).await;
+            return self.settle(party, encoded, integers, runs).await;
         };
         let [first, second] = self.stages(low_bits);
         let upper: Vec<u64> = integers.iter().map(|share| share >> low_bits).collect();
@@ -109,11 +116,12 @@ impl Maximum {
         let rest = select(party, is_near, &Shares::new(rest.collect(), format)).await?;
         let rest = rest.map(|share| share ^ half);
         let encoded = second.encode(party, &rest, &[]).await?;
-        second.codes(party, &encoded, &rest, runs).await
+        second.settle(party, encoded, &rest, runs).await
     }
 
-    pub fn cost(self, runs: &[usize], has_two_stages: bool) -> Cost {
-        self.cost_with(runs, self.low_bits(has_two_stages))
+    /// The cost of the distances, and then that of their codes.
+    pub fn costs(self, runs: &[usize], has_two_stages: bool) -> [Cost; 2] {
+        self.costs_with(runs, self.low_bits(has_two_stages))
     }
 
     /// The least integer that is sure to raise no alarm.
@@ -122,7 +130,7 @@ impl Maximum {
         self.levels as i32 - (1 << (self.bits - 1)) + slack
     }
 
-    fn cost_with(self, runs: &[usize], low_bits: Option<u32>) -> Cost {
+    fn costs_with(self, runs: &[usize], low_bits: Option<u32>) -> [Cost; 2] {
         let count = runs.iter().sum();
         let checked = |plan: Self| {
             one_hot_cost(count, plan.bits)
@@ -134,14 +142,16 @@ impl Maximum {
                 .then(plan.reached_cost(runs))
         };
         let Some(low_bits) = low_bits else {
-            return checked(self).then(self.answers_cost(runs, Answer::Code));
+            return [checked(self), self.answers_cost(runs, Answer::Code)];
         };
         let [first, second] = self.stages(low_bits);
         let maxima = count_set_cost(runs.len() * first.tests(), second.bits - low_bits);
-        checked(first)
+        let [distances, codes] = second.costs_with(runs, None);
+        let both = checked(first)
             .then(first.answers_cost(runs, Answer::IsNear).beside(maxima))
             .then(select_cost(count, second.bits))
-            .then(second.cost_with(runs, None))
+            .then(distances);
+        [both, codes]
     }
 
     /// The bits that a second stage should take, if it is allowed and saves traffic.
@@ -220,17 +230,15 @@ impl Maximum {
         Ok(encoded)
     }
 
-    async fn codes(
+    async fn settle(
         self,
         party: &Party,
-        encoded: &OneHotIndices,
+        encoded: OneHotIndices,
         integers: &[u64],
         runs: &[usize],
-    ) -> Result<Vec<u64>> {
-        let vectors: Vec<&[u64]> = encoded.vectors().collect();
-        let reached = self.reached(party, &vectors, runs).await?;
-        let mut codes = self
-            .answers(party, (&vectors, &reached), runs, Answer::Code)
+    ) -> Result<Distances> {
+        let reached = self
+            .reached(party, &encoded.vectors().collect::<Vec<_>>(), runs)
             .await?;
         let parities = reached
             .chunks(self.tests())
@@ -238,10 +246,15 @@ impl Maximum {
             .flat_map(|(reached, &run)| {
                 std::iter::repeat_n(reached.iter().fold(0, |parity, bit| parity ^ bit), run)
             });
-        for ((code, parity), integer) in codes.iter_mut().zip(parities).zip(integers) {
-            *code = *code << 1 | (parity ^ integer) & 1;
-        }
-        Ok(codes)
+        let parities = parities
+            .zip(integers)
+            .map(|(parity, integer)| (parity ^ integer) & 1);
+        Ok(Distances {
+            parities: parities.collect(),
+            plan: self,
+            encoded,
+            reached,
+        })
     }
 
     /// XOR shares of whether each run reaches each level above 0.
@@ -415,6 +428,17 @@ impl Maximum {
     /// The positions of a one-hot vector that matter, in whole words.
     fn positions(self) -> usize {
         (BELOW + self.levels).next_multiple_of(64)
+    }
+}
+
+impl Distances {
+    /// XOR shares of each distance's two-bit code: 0 from [`DEPTH`] on, and else 1 more than half
+    /// the distance. It takes one more round.
+    pub async fn codes(&self, party: &Party, runs: &[usize]) -> Result<Vec<u64>> {
+        let vectors: Vec<&[u64]> = self.encoded.vectors().collect();
+        (self.plan)
+            .answers(party, (&vectors, &self.reached), runs, Answer::Code)
+            .await
     }
 }
 

@@ -6,9 +6,9 @@
 //! - Output: shares of 2^(score − m), where m is at most 8 below the run's maximum. Dead scores
 //!   give exactly 0, and so do those more than about 24 below m.
 //! - Method: the client moves dead scores half way round the ring, where the maximum ignores
-//!   them. The code of each cell's distance from the maximum picks the mantissa's shift: a party
-//!   offers its share under every code that the peer may hold.
-//! - Cost: five rounds; those of `maximum`, and 31 OTs a score.
+//!   them. A cell's distance from the maximum picks the mantissa's shift, first by its lowest bit and
+//!   then by its code: a party offers its share under every code that the peer may hold.
+//! - Cost: five rounds; those of `maximum`, and 25 OTs a score.
 //! - Precision: that of the mantissa; what is cut off is under 2^−16 of the largest weight.
 //! - Source: our own composition of `exp`, `maximum` and `product`.
 
@@ -16,8 +16,8 @@ use std::ops::Range;
 
 use futures::try_join;
 
-use super::maximum::{DEPTH, FAR, Maximum};
-use super::product::{both_ways_sum, both_ways_sum_cost};
+use super::maximum::{DEPTH, Maximum};
+use super::product::{both_ways_sum, both_ways_sum_cost, select, select_cost};
 use super::product_sum::{Term, map_into};
 use super::shares::{add_into, subtract_from};
 use super::{
@@ -28,7 +28,7 @@ use crate::Result;
 use crate::simd::vectorised;
 
 /// The codes of a distance from the maximum.
-const CODES: usize = (FAR + DEPTH) as usize;
+const CODES: usize = 1 + DEPTH as usize / 2;
 /// The most cells that lost carries can move a score by, in a maximum of two stages.
 const LOST_CELLS: i64 = 96;
 /// Octaves a cell.
@@ -110,18 +110,33 @@ impl Softmax {
         cells
             .iter_mut()
             .for_each(|cell| *cell = cell.wrapping_sub(lowest));
-        let codes = (self.maximum).distances(party, &cells, (runs, dead), self.has_two_stages);
+        let distances = (self.maximum).distances(party, &cells, (runs, dead), self.has_two_stages);
         let mantissas = async {
             let mantissas = mantissas(party, scores).await?;
             extend(party, mantissas, Self::mantissa_bits(output)).await
         };
-        let (codes, mantissas) = try_join!(codes, mantissas)?;
+        let (distances, mantissas) = try_join!(distances, mantissas)?;
 
-        let weights = (0..CODES as u32).map(|code| match code.checked_sub(FAR) {
+        // Read with a cell more of fractional bits, a mantissa is shifted unless it is raised.
+        let format = Format {
+            frac: MANTISSA.frac + CELL,
+            ..mantissas.format
+        };
+        let raised = Shares::new(mantissas.map(|share| share << CELL), format);
+        let mut change = Shares::new(mantissas.values, format);
+        subtract_from(&mut change.values, &raised.values);
+        let (codes, change) = try_join!(
+            distances.codes(party, runs),
+            select(party, distances.parities.clone(), &change)
+        )?;
+        let mantissas = raised.plus(&change);
+        drop(distances);
+
+        let weights = (0..CODES as u32).map(|code| match code.checked_sub(1) {
             None => vec![0; scores.len()],
-            Some(distance) => {
+            Some(pairs) => {
                 let mut shifted = mantissas.clone();
-                shifted.format.frac += CELL * distance;
+                shifted.format.frac += 2 * CELL * pairs;
                 shifted
                     .rescale(party.role(), output.frac)
                     .narrow(output.bits)
@@ -136,9 +151,9 @@ impl Softmax {
         let (count, bits) = (runs.iter().sum(), Self::mantissa_bits(output));
         let mantissas = mantissas_cost(count).then(extend_cost(count, MANTISSA.bits, bits));
         let picks = both_ways_sum_cost(count, &pick_terms(output.bits));
-        self.maximum
-            .cost(runs, self.has_two_stages)
-            .beside(mantissas)
+        let [distances, codes] = self.maximum.costs(runs, self.has_two_stages);
+        (distances.beside(mantissas))
+            .then(codes.beside(select_cost(count, bits)))
             .then(picks)
     }
 }

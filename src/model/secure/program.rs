@@ -16,6 +16,7 @@ use crate::preprocessing::AttentionSpan;
 const CHUNK_ROWS: usize = 64;
 const STEP_ROWS: usize = 33;
 /// A chunk's OTs are all in memory at once. These many scores or activations take about 400 MB.
+/// A prefill has no use for fewer flights, and takes half as many scores.
 const CHUNK_SCORES: usize = 1 << 19;
 const CHUNK_ACTIVATIONS: usize = 1 << 18;
 /// From this many scores in a prefill's chunk, the traffic that more rounds save outweighs them.
@@ -153,7 +154,8 @@ impl ProgramBuilder<'_> {
         let rows = match layer {
             Layer::Attend(at, _) => {
                 let node = self.graph.attention[at];
-                CHUNK_SCORES / (node.heads * self.pass.span(node.kind).slots(self.rows.end - 1))
+                let scores = CHUNK_SCORES >> u32::from(self.pass.all_rows() > STEP_ROWS);
+                scores / (node.heads * self.pass.span(node.kind).slots(self.rows.end - 1))
             }
             Layer::Activate(at) => {
                 STEP_ROWS.max(CHUNK_ACTIVATIONS / self.graph.activations[at].width)

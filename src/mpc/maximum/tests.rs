@@ -20,6 +20,29 @@ fn shared(plan: Maximum, integers: &[i64]) -> Shared {
     Shared::words(bytemuck::cast_slice(integers), format)
 }
 
+fn cost(plan: Maximum, runs: &[usize], has_two_stages: bool) -> Cost {
+    let [distances, codes] = plan.costs(runs, has_two_stages);
+    distances.then(codes)
+}
+
+/// Shares of 2 more than each distance, or of 0 or 1 if it is too far.
+async fn distances(
+    plan: Maximum,
+    party: &Party,
+    integers: &[u64],
+    marks: (&[usize], &[bool]),
+    has_two_stages: bool,
+) -> Result<Vec<u64>> {
+    let found = plan
+        .distances(party, integers, marks, has_two_stages)
+        .await?;
+    let codes = found.codes(party, marks.0).await?.into_iter();
+    Ok(codes
+        .zip(found.parities)
+        .map(|(code, parity)| code << 1 | parity)
+        .collect())
+}
+
 #[test]
 fn short_and_long_runs_give_each_distance_from_their_maximum_in_one_stage_or_two() {
     let shapes = [
@@ -64,12 +87,18 @@ fn short_and_long_runs_give_each_distance_from_their_maximum_in_one_stage_or_two
         all[1].fill((levels as i64 - 1, false));
         let (integers, dead): (Vec<i64>, Vec<bool>) = all.concat().into_iter().unzip();
         let x = shared(plan, &integers);
-        let [client, server] = run(plan.cost(runs, has_two_stages), async |party| {
+        let [client, server] = run(cost(plan, runs, has_two_stages), async |party| {
             let dead = if party.is_client() { &dead[..] } else { &[] };
-            plan.distances(party, &x.of(party).values, (runs, dead), has_two_stages)
-                .await
+            distances(
+                plan,
+                party,
+                &x.of(party).values,
+                (runs, dead),
+                has_two_stages,
+            )
+            .await
         });
-        let found = (client.iter().zip(server)).map(|(a, b)| (a ^ b).checked_sub(FAR.into()));
+        let found = (client.iter().zip(server)).map(|(a, b)| (a ^ b).checked_sub(2));
         let expected = all.iter().flat_map(|run| {
             run.iter().map(|&(x, dead)| {
                 Some((run[0].0 - x) as u64).filter(|&far| !dead && far < DEPTH.into())
@@ -103,11 +132,17 @@ fn an_integer_out_of_range_raises_an_alarm_for_its_own_row_whether_it_is_dead_or
         [false, false, false, true, false, true].repeat(100),
     );
     for has_two_stages in [false, true] {
-        let alarms = overflowing_rows(plan.cost(&runs, has_two_stages), 300, async |party| {
+        let alarms = overflowing_rows(cost(plan, &runs, has_two_stages), 300, async |party| {
             let dead = if party.is_client() { &dead[..] } else { &[] };
-            plan.distances(party, &x.of(party).values, (&runs, dead), has_two_stages)
-                .await
-                .map(drop)
+            distances(
+                plan,
+                party,
+                &x.of(party).values,
+                (&runs, dead),
+                has_two_stages,
+            )
+            .await
+            .map(drop)
         });
         assert_eq!(alarms, [false, true, true, true, true].repeat(60));
     }
@@ -117,9 +152,15 @@ fn an_integer_out_of_range_raises_an_alarm_for_its_own_row_whether_it_is_dead_or
 fn messages_look_uniform_for_fixed_inputs() {
     let plan = plan(9, 81);
     for (runs, has_two_stages) in [([24; 40], false), ([72; 40], false), ([72; 40], true)] {
-        assert_received_uniform(plan.cost(&runs, has_two_stages), async |party| {
-            plan.distances(party, &vec![0; 40 * runs[0]], (&runs, &[]), has_two_stages)
-                .await
+        assert_received_uniform(cost(plan, &runs, has_two_stages), async |party| {
+            distances(
+                plan,
+                party,
+                &vec![0; 40 * runs[0]],
+                (&runs, &[]),
+                has_two_stages,
+            )
+            .await
         });
     }
 }
