@@ -31,7 +31,8 @@ use crate::preprocessing::{
 /// The most slots that a KV cache may have. Values are opened in a ring wide enough for it.
 pub const MAX_SLOTS: usize = 16384;
 
-const WEIGHT_FRAC: u32 = 14;
+/// Fractional bits of a softmax's weight. Their sum is at least 1, and typically 16.
+const WEIGHT_FRAC: u32 = 13;
 /// Fractional bits of a value in the KV cache. A key has [`ACTIVATION_FRAC`].
 pub const VALUE_FRAC: u32 = 12;
 /// Fractional bits of a weighted sum. Its divisor is at least 1, and typically 16.
@@ -39,7 +40,7 @@ const SUM_FRAC: u32 = 11;
 /// Weights are under 256, but one over 16 needs a lost carry, so over 64 slots or more their
 /// mean exceeds 2^6 with probability at most about 2^−54.
 const MEAN_WEIGHT_BOUND: u32 = 6;
-/// Low bits of the triples that may be noise: σ ≤ 2^−14 on either product.
+/// Low bits of the triples that may be noise: σ ≤ 2^−13 on either product.
 const SLACK: u32 = 12;
 
 /// The widest ring in which the triples are made for weighted sums.

@@ -11,11 +11,15 @@
 //!   stream it also gives x and its checksums in the next sublayer's format.
 //! - Method: extend x by 30 bits, sum it under the coefficients, and expect each checksum to be
 //!   within a small bound of its sum.
-//! - Cost: two rounds, and an OT of 30 bits for each element.
+//! - Cost: two rounds beside the protocol that reads x, and an OT of 30 bits for each element.
 //! - Precision: if no output wraps over 2^27 times, which the server proves from the weights, each
 //!   checksum misses a wrap with probability under 0.172, and all eight with under 2^−20.
 //! - Source: checksums on a matrix product are from Huang and Abraham (1984). Their use against
 //!   wrapping is our own.
+
+use std::cell::RefCell;
+use std::collections::HashMap;
+use std::sync::Arc;
 
 use super::extend::bias;
 use super::overflow::{expect_bounded, expect_bounded_cost};
@@ -26,7 +30,7 @@ use crate::Result;
 use crate::crypto::Prg;
 use crate::net::Role;
 use crate::net::pack::sign_extend;
-use crate::simd::{dot, for_each};
+use crate::simd::dot;
 
 /// The outputs that a matrix gains.
 pub const CHECKSUMS: usize = 8;
@@ -50,16 +54,25 @@ pub struct Checksum {
     carried: Option<Format>,
     /// Embeddings bring no checksums, as their table's entries are known to fit.
     is_tested: bool,
+    /// Whether the test leaves out a round. In a wide norm's second the client must be silent, or
+    /// the norm would take two more flights.
+    waits: bool,
 }
 
 /// For each checksum in turn, a signed coefficient for each of `width` outputs.
-pub fn coefficients(width: usize) -> Vec<u64> {
-    let mut words = Prg::from_seed(width as u128).words(CHECKSUMS * width);
-    let bits = COEFFICIENT_FRAC - scale_bits(width);
-    for_each(words.iter_mut(), move |word| {
-        *word = sign_extend(*word, bits) as u64
-    });
-    words
+pub fn coefficients(width: usize) -> Arc<[u64]> {
+    thread_local! {
+        /// A model has a few widths, and every layer asks for them.
+        static KNOWN: RefCell<HashMap<usize, Arc<[u64]>>> = RefCell::default();
+    }
+    let draw = || {
+        let words = Prg::from_seed(width as u128)
+            .words(CHECKSUMS * width)
+            .into_iter();
+        let bits = COEFFICIENT_FRAC - scale_bits(width);
+        words.map(|word| sign_extend(word, bits) as u64).collect()
+    };
+    KNOWN.with_borrow_mut(|known| known.entry(width).or_insert_with(draw).clone())
 }
 
 /// Coefficients span 2^−this, so that a checksum's weights are about as large as the others.
@@ -75,6 +88,7 @@ impl Checksum {
             parts,
             carried: None,
             is_tested: true,
+            waits: false,
         }
     }
 
@@ -87,6 +101,7 @@ impl Checksum {
         Self {
             carried,
             is_tested,
+            waits: true,
             ..Self::new(input, vec![(width, input.bits)])
         }
     }
@@ -142,6 +157,9 @@ impl Checksum {
         };
         let sums = Shares::new(sums, format);
         if self.is_tested {
+            if self.waits {
+                party.send(&[], 1).await;
+            }
             let stated = rows.columns(width..width + CHECKSUMS, width + CHECKSUMS);
             let mut errors = stated.narrow(self.narrowest());
             subtract_from(
@@ -166,6 +184,10 @@ impl Checksum {
             bit_product_cost(Role::Client, rows * width, 1, self.wrap_bits(bits))
         };
         let test = expect_bounded_cost(rows * CHECKSUMS, self.tolerance_bits(), self.narrowest());
+        let test = match self.waits {
+            true => Cost::one_way(Role::Client, 0).then(test),
+            false => test,
+        };
         Cost::joined(self.parts.iter().map(extension)).then(if self.is_tested {
             test
         } else {

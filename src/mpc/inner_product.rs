@@ -1,19 +1,20 @@
 //! Computes inner products of the client's rows with the server's, under encryption.
 //!
 //! - Input: each party's own rows. Output: shares of each row's inner product.
-//! - Method: the client encrypts its rows under a fresh key, and the server multiplies each by its
-//!   own. See [`crate::crypto::he`].
-//! - Cost: a message from the client and a reply, and no OTs. The key takes 51 KB, and a row of up
-//!   to 4,096 elements about 60 KB.
+//! - Method: the client encrypts its rows under a key that serves one pass, and the server
+//!   multiplies each by its own. See [`crate::crypto::he`].
+//! - Cost: a message from the client and a reply, and no OTs. The key takes 51 KB, and a row
+//!   about 30 KB and 12 bytes for each element.
 //! - Precision: σ ≈ 2^slack units. The error depends a little on the server's rows, so a result
 //!   must not be opened as it is.
 //! - Source: our own use of `crypto::he`.
 
+use super::party::ProductKey;
 use super::{Cost, Party};
-use crate::Result;
 use crate::crypto::Secret;
 use crate::crypto::he::{MatmulShape, PUBLIC_KEY_BYTES, Plan, PublicKey, SecretKey};
 use crate::net::Role;
+use crate::{Error, Result};
 
 /// The public shape of the products.
 #[derive(Clone, Copy)]
@@ -32,32 +33,43 @@ impl InnerProduct {
         }))
     }
 
+    /// The party must have a key from [`share_key`].
     pub async fn run(&self, party: &Party, rows: &[u64]) -> Result<Vec<u64>> {
         let (plan, device, mut prg) = (&self.0, party.device(), party.fork_prg());
         let rows = rows.chunks(plan.shape().inner);
         let [uploaded, replied] = self.bytes(rows.len());
-        let mut shares = Vec::new();
-        if party.is_client() {
-            let (key, mut message) = SecretKey::generate(&mut prg);
-            for row in rows {
-                message.extend(key.encrypt(plan, row, device, &mut prg)?);
+        let (key, mut shares) = (party.product_key().clone(), Vec::new());
+        match key.as_deref() {
+            Some(ProductKey::Client(key)) => {
+                let mut message = Vec::with_capacity(uploaded);
+                for row in rows {
+                    plan.shorten(&key.encrypt(plan, row, device, &mut prg)?, &mut message);
+                }
+                party.exchange(message, 0).await;
+                let replies = party.exchange(Vec::new(), replied).await;
+                for reply in replies.chunks(plan.reply_bytes()) {
+                    shares.extend(key.decrypt(plan, reply, device)?);
+                }
             }
-            party.exchange(message, 0).await;
-            let replies = party.exchange(Vec::new(), replied).await;
-            for reply in replies.chunks(plan.reply_bytes()) {
-                shares.extend(key.decrypt(plan, reply, device)?);
+            Some(ProductKey::Server(key)) => {
+                let uploads = party.exchange(Vec::new(), uploaded).await;
+                let mut replies = Vec::with_capacity(replied);
+                for (row, upload) in rows.zip(uploads.chunks(plan.short_upload_bytes())) {
+                    let (row, upload) = (
+                        Secret::from(bytemuck::cast_slice(row).to_vec()),
+                        plan.lengthen(upload),
+                    );
+                    let (reply, share) = key.multiply(plan, &upload, &row, device, &mut prg)?;
+                    replies.extend(reply);
+                    shares.extend(share);
+                }
+                party.exchange(replies, 0).await;
             }
-        } else {
-            let message = party.exchange(Vec::new(), uploaded).await;
-            let (key, uploads) = message.split_at(PUBLIC_KEY_BYTES);
-            let (key, mut replies) = (PublicKey::from_bytes(key)?, Vec::with_capacity(replied));
-            for (row, upload) in rows.zip(uploads.chunks(plan.upload_bytes())) {
-                let row = Secret::from(bytemuck::cast_slice(row).to_vec());
-                let (reply, share) = key.multiply(plan, upload, &row, device, &mut prg)?;
-                replies.extend(reply);
-                shares.extend(share);
+            None => {
+                return Err(Error::System(
+                    "a norm ran before its key was made; please report this".into(),
+                ));
             }
-            party.exchange(replies, 0).await;
         }
         Ok(shares)
     }
@@ -70,10 +82,28 @@ impl InnerProduct {
     /// From the client and from the server.
     fn bytes(&self, rows: usize) -> [usize; 2] {
         [
-            PUBLIC_KEY_BYTES + rows * self.0.upload_bytes(),
+            rows * self.0.short_upload_bytes(),
             rows * self.0.reply_bytes(),
         ]
     }
+}
+
+/// Replaces the party's key. The client makes one, and sends its public half.
+pub async fn share_key(party: &Party) -> Result<()> {
+    let key = if party.is_client() {
+        let (key, public) = SecretKey::generate(&mut party.fork_prg());
+        party.exchange(public, 0).await;
+        ProductKey::Client(key)
+    } else {
+        let public = party.exchange(Vec::new(), PUBLIC_KEY_BYTES).await;
+        ProductKey::Server(PublicKey::from_bytes(&public)?)
+    };
+    *party.product_key() = Some(key.into());
+    Ok(())
+}
+
+pub fn share_key_cost() -> Cost {
+    Cost::one_way(Role::Client, PUBLIC_KEY_BYTES)
 }
 
 #[cfg(test)]
@@ -87,7 +117,9 @@ mod tests {
     #[test]
     fn products_are_right_up_to_their_slack() {
         let mut prg = Prg::from_seed(1);
-        for (width, bits, server_bits, slack) in [(2048, 46, 25, 7), (5000, 64, 40, 0)] {
+        for (width, bits, server_bits, slack) in
+            [(2048, 46, 25, 7), (577, 57, 24, 3), (5000, 64, 40, 0)]
+        {
             let plan = InnerProduct::new(width, bits, server_bits, slack);
             let mut rows = [(); 2].map(|()| prg.words(3 * width));
             (rows[1].iter_mut()).for_each(|word| *word = sign_extend(*word, server_bits) as u64);
@@ -107,8 +139,11 @@ mod tests {
     #[test]
     fn messages_look_uniform_for_fixed_inputs_and_no_key_repeats() {
         let plan = InnerProduct::new(2048, 46, 25, 7);
-        assert_received_uniform(plan.cost(2).then(plan.cost(2)), async |party| {
+        let pass = share_key_cost().then(plan.cost(2));
+        assert_received_uniform(pass.clone().then(pass), async |party| {
+            share_key(party).await?;
             plan.run(party, &[0; 2 * 2048]).await?;
+            share_key(party).await?;
             plan.run(party, &[0; 2 * 2048]).await
         });
     }

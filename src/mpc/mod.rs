@@ -58,6 +58,7 @@ pub use cost::Cost;
 pub use exp::{CELL_BITS, MANTISSA, cells, mantissas, mantissas_cost};
 pub use extend::{extend, extend_cost};
 pub use gilboa::Gilboa;
+pub use inner_product::{share_key, share_key_cost};
 pub use inverse::Inverse;
 pub use join::join_all;
 pub use kv_cache::KvCache;

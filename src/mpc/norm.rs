@@ -145,6 +145,15 @@ impl Norm {
             && self.scale.fits()
     }
 
+    /// Whether it needs the key of [`share_key`](super::share_key).
+    pub fn needs_key(&self) -> bool {
+        self.squares.is_encrypted()
+            || self
+                .coarse
+                .iter()
+                .any(|coarse| coarse.squares.is_encrypted())
+    }
+
     /// The greatest mean square that is sure to raise no alarm.
     pub fn variance_limit(&self) -> f64 {
         0.99 * f64::from(self.inverse.input_whole() - 1).exp2() / self.scale.scale.width as f64
@@ -220,6 +229,7 @@ async fn expect_below(party: &Party, mut sums: Shares, bits: u32) -> Result<()> 
 mod tests {
     use super::super::testing::{Shared, assert_close, run, run_with_alarms, uniform};
     use super::*;
+    use crate::mpc::Checksum;
 
     #[test]
     fn small_large_and_spiked_rows_are_normalised() {
@@ -303,7 +313,10 @@ mod tests {
         let linear = || Cost::one_way(crate::net::Role::Client, 1);
         for width in [64, 768, 2048, 4096] {
             let plan = Norm::new(width, 0.0, Format::bounded(17, 13), 17, 0..23, 0).with_ring(46);
-            let both = linear().then(plan.cost(3)).then(linear());
+            let checksum = Checksum::of_residual(Format::bounded(17, 13), width, None, true);
+            let both = linear()
+                .then(plan.cost(3).beside(checksum.cost(3)))
+                .then(linear());
             assert_eq!(both.clock().flights(), 1 + 4);
         }
     }

@@ -7,6 +7,7 @@ use std::task::{Context, Poll, Waker};
 
 use super::rounds::{MAX_MICROBATCHES, Rounds};
 use crate::Result;
+use crate::crypto::he::{PublicKey, SecretKey};
 use crate::crypto::{Prg, Secret};
 use crate::device::{Device, ShareOp};
 use crate::net::pack::{pack, packed_len, unpack};
@@ -23,8 +24,15 @@ pub struct Party {
     public_prg: RefCell<Prg>,
     /// Those of the rows whose turn it is. Outside a pass, all rows count as one.
     digests: RefCell<Vec<u64>>,
+    product_key: RefCell<Option<Arc<ProductKey>>>,
     #[cfg(test)]
     pub received_log: RefCell<ReceivedLog>,
+}
+
+/// The RLWE key of the current pass's inner products.
+pub(super) enum ProductKey {
+    Client(SecretKey),
+    Server(PublicKey),
 }
 
 /// What a party has received, and the masked values that it has opened, each with its width.
@@ -53,6 +61,7 @@ impl Party {
             secret_prg: Prg::from_os()?.into(),
             public_prg: Prg::from_seed(public_seed).into(),
             digests: vec![0].into(),
+            product_key: RefCell::default(),
             #[cfg(test)]
             received_log: RefCell::default(),
         })
@@ -82,6 +91,10 @@ impl Party {
 
     pub fn pool(&self) -> RefMut<'_, CorrelationPool> {
         self.pool.borrow_mut()
+    }
+
+    pub(super) fn product_key(&self) -> RefMut<'_, Option<Arc<ProductKey>>> {
+        self.product_key.borrow_mut()
     }
 
     /// See `overflow`.

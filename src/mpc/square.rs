@@ -4,7 +4,7 @@
 //!   where bits > n.
 //! - Method: as in `extend`, x = a + b + 2^n·sₐ·s_b for signed shares a and b with signs sₐ and
 //!   s_b. The terms of its square that hold a sign are bit products. Σa·b comes from Gilboa's
-//!   method, or from an encrypted inner product if that sends not much more, as for wide rows.
+//!   method, or from an encrypted inner product if that sends less, as it does for wide rows.
 //! - Cost: one round and n + 1 OTs an element. Under encryption it takes two OTs an element, and
 //!   the server's reply takes a round more. After a linear layer that adds no flight, because the
 //!   client's message travels with the one before it.
@@ -43,8 +43,7 @@ impl SumOfSquares {
         if bits <= 64 {
             let encrypted = InnerProduct::new(width, bits, narrow, slack);
             let bytes = |cost: Cost| cost.clock().bytes().iter().sum::<usize>();
-            // Encryption takes far less time, and its key serves all rows of a microbatch.
-            let is_cheaper = 2 * bytes(encrypted.cost(1)) < 3 * bytes(plan.low_terms().cost(width));
+            let is_cheaper = bytes(encrypted.cost(1)) < bytes(plan.low_terms().cost(width));
             plan.encrypted = is_cheaper.then_some(encrypted);
         }
         plan
@@ -53,6 +52,10 @@ impl SumOfSquares {
     /// Whether the sums stay within 64 bits.
     pub fn fits(&self) -> bool {
         self.bits <= 64
+    }
+
+    pub fn is_encrypted(&self) -> bool {
+        self.encrypted.is_some()
     }
 
     pub fn bits(&self) -> u32 {

@@ -4,7 +4,7 @@ use std::ops::Range;
 use std::sync::Arc;
 use std::thread;
 
-use super::{COEFFICIENT_FRAC, Cost, Format, Party, Shares, coefficients, with_digests};
+use super::{COEFFICIENT_FRAC, Cost, Format, Party, Shares, coefficients, share_key, with_digests};
 use crate::Result;
 use crate::crypto::Prg;
 use crate::device::Cpu;
@@ -100,6 +100,9 @@ pub fn run_with_alarms<T: Send>(
 
 fn run_at_cost<T: Send>(cost: Cost, protocol: impl AsyncFn(&Party) -> Result<T> + Sync) -> [T; 2] {
     with_parties(ideal::pools(Vec::new(), 7), |party| {
+        party.run(share_key(party)).unwrap();
+        party.take_flights();
+        party.received_log.take();
         party.pool().expect([cost.demand.clone()]);
         let output = party.run(protocol(party)).unwrap();
         assert_eq!(party.clock(), cost.clock());

@@ -71,6 +71,31 @@ impl Plan {
         self.groups() * self.tiling.uploads() * self.upload.bytes()
     }
 
+    /// With one row and one column, a product's coefficient reads only those of c0 that hold the row.
+    /// This is the size of the upload without the others.
+    pub fn short_upload_bytes(&self) -> usize {
+        self.tiling.uploads() * self.upload.partial_bytes(self.tiling.height)
+    }
+
+    /// Appends such an upload, given the whole one.
+    pub fn shorten(&self, upload: &[u8], bytes: &mut Vec<u8>) {
+        let used = self.used_coefficients();
+        (upload.chunks(self.upload.bytes())).for_each(|one| self.upload.shorten(one, used, bytes));
+    }
+
+    /// A whole upload that gives the same product as a short one.
+    pub fn lengthen(&self, short: &[u8]) -> Vec<u8> {
+        let (used, mut bytes) = (self.used_coefficients(), Vec::new());
+        let uploads = short.chunks(self.upload.partial_bytes(self.tiling.height));
+        uploads.for_each(|one| self.upload.lengthen(one, used, &mut bytes));
+        bytes
+    }
+
+    fn used_coefficients(&self) -> [usize; 2] {
+        assert_eq!((self.shape.rows, self.shape.columns), (1, 1));
+        [self.tiling.height, self.tiling.batch]
+    }
+
     pub fn reply_bytes(&self) -> usize {
         self.groups() * self.tiling.replies() * self.reply.bytes()
     }

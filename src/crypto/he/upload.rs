@@ -5,7 +5,7 @@
 
 use super::sample;
 use crate::device::{Ciphertext, DEGREE, Factor, PRIME_BITS, PRIMES, Polynomial};
-use crate::net::pack::{pack_into, packed_len, unpack_into};
+use crate::net::pack::{pack_into, packed_len, unpack, unpack_into};
 use crate::simd::vectorised;
 use crate::{Error, Result};
 
@@ -58,6 +58,45 @@ impl UploadFormat {
         bytes.extend(seed.to_le_bytes());
         for (digits, dropped) in c0.iter().zip(self.dropped) {
             pack_into(bytes, digits, PRIME_BITS - dropped);
+        }
+    }
+
+    /// The bytes of an upload of which only `count` coefficients are sent.
+    pub fn partial_bytes(self, count: usize) -> usize {
+        let digits = self
+            .dropped
+            .map(|dropped| packed_len(count, PRIME_BITS - dropped));
+        SEED_BYTES + digits[0] + digits[1]
+    }
+
+    /// Appends a whole upload with only the first `count` of every `stride`-th coefficient.
+    pub fn shorten(self, upload: &[u8], [count, stride]: [usize; 2], bytes: &mut Vec<u8>) {
+        self.rewrite(upload, DEGREE, bytes, |all| {
+            all.into_iter().step_by(stride).take(count).collect()
+        });
+    }
+
+    /// The reverse, with zeros for the other coefficients.
+    pub fn lengthen(self, partial: &[u8], [count, stride]: [usize; 2], bytes: &mut Vec<u8>) {
+        self.rewrite(partial, count, bytes, |some| {
+            let mut all = vec![0; DEGREE];
+            (all.iter_mut().step_by(stride).zip(some)).for_each(|(place, digit)| *place = digit);
+            all
+        });
+    }
+
+    fn rewrite(
+        self,
+        from: &[u8],
+        count: usize,
+        to: &mut Vec<u8>,
+        change: impl Fn(Vec<u64>) -> Vec<u64>,
+    ) {
+        let (seed, mut rest) = from.split_at(SEED_BYTES);
+        to.extend(seed);
+        for bits in self.dropped.map(|dropped| PRIME_BITS - dropped) {
+            pack_into(to, &change(unpack(rest, count, bits)), bits);
+            rest = &rest[packed_len(count, bits)..];
         }
     }
 

@@ -190,6 +190,11 @@ impl Circuit {
             .position(|other| is_table(other) && other.name() == node.name())
     }
 
+    /// Whether each pass begins with a key for its norms.
+    pub(super) fn needs_key(&self) -> bool {
+        self.norms.iter().any(Norm::needs_key)
+    }
+
     pub(super) fn lm_head(&self, table: usize) -> LmHead {
         let gain = self.linears[self.graph.linears.len()];
         LmHead::new(

@@ -6,7 +6,7 @@ use super::Circuit;
 use super::program::{Instruction, Layer, Pass, Program, Stage};
 use crate::Result;
 use crate::model::graph::StackId;
-use crate::mpc::{Checksum, Cost};
+use crate::mpc::{Checksum, Cost, share_key_cost};
 use crate::preprocessing::AttentionDemand;
 
 /// The most scores in a tile of triples. It takes about 80 bytes for each while it is made.
@@ -23,6 +23,7 @@ pub fn dry_run(circuit: &Circuit, pass: Pass) -> Result<Vec<(&'static str, Cost)
         },
         mut costs,
     ) = (Program::new(&circuit.graph, pass)?, Vec::new());
+    costs.extend(circuit.needs_key().then(|| ("norm", share_key_cost())));
     let spare_rows = circuit.spare_rows(pass) * usize::from(pass.predicting > 0);
     for stage in stages {
         let own = instructions[stage.instructions.clone()].iter();

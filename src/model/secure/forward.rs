@@ -8,7 +8,9 @@ use super::program::{Instruction, Layer, Pass, Program};
 use super::{CacheStart, Circuit, ModelHalf, SecretInputs, dry_run};
 use crate::Result;
 use crate::model::graph::StackId;
-use crate::mpc::{KvCache, Party, Shares, add_into, has_overflowed, microbatches, with_digests};
+use crate::mpc::{
+    KvCache, Party, Shares, add_into, has_overflowed, microbatches, share_key, with_digests,
+};
 use crate::preprocessing::{Demand, PublicKv};
 
 /// How much of the next step is precomputed before the client has asked for it, in bytes of the
@@ -104,6 +106,9 @@ impl SecureModel {
             );
         }
         party.pool().expect(demands);
+        if self.circuit.needs_key() {
+            party.run(share_key(party))?;
+        }
         self.caches.active.slots = pass.end();
         let Program {
             instructions,
