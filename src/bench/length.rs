@@ -167,6 +167,7 @@ fn pass(circuit: &Circuit, first: usize, rows: usize, head: bool) -> Pass {
         rows,
         predicting: if head { rows } else { 0 },
         tempered: false,
+        is_headless_step: !head,
     }
 }
 

@@ -78,6 +78,7 @@ fn listen(model: &Arc<PrivateModel>) -> [ReceivedLog; 2] {
         rows: 24,
         predicting: 24,
         tempered: true,
+        is_headless_step: false,
     });
     let received_log = pair::run_both(None, Some(model), |own| {
         for _ in 0..2 {

@@ -10,7 +10,7 @@ use super::settings::{Flags, SETTINGS, Setting};
 use super::{align, bench, check};
 
 /// The flags that `-h` shows. It must fit one screen, so the rest are only in `--help`.
-const SUMMARY_FLAGS: &str = "config prompt prompt-file role private-model public-model listen \
+const SUMMARY_FLAGS: &str = "config prompt prompt-file role private-model public-model \
     connect disclosure max-tokens temperature json draft-length";
 
 const EXAMPLES: &str = "\

@@ -226,14 +226,7 @@ impl Client {
     /// Names the KV cache that the last request left, if it left one.
     pub(crate) fn name_cache(&mut self, name: blake3::Hash) {
         if self.has_new_cache {
-            self.caches.name_newest(Some(name));
-        }
-    }
-
-    /// Lets no later request use that cache.
-    pub(crate) fn forget_cache(&mut self) {
-        if std::mem::take(&mut self.has_new_cache) {
-            self.caches.name_newest(None);
+            self.caches.name_newest(name);
         }
     }
 

@@ -71,12 +71,18 @@ impl PrefixCaches {
         prefills.push(prefill);
         self.keep_only(request.other_caches);
         if request.keeps_cache() {
+            let mut text = request.cached_text();
+            // The slot of any earlier step may be the cause, and would fail the next request too.
+            if request.has_overflowed {
+                let before_steps = prefills.iter().map(|prefill| prefill.prompt_len - 1);
+                text = &text[..before_steps.fold(text.len(), usize::min)];
+            }
             self.0.push(PrefixCache {
                 number: request.other_caches.trailing_ones() as usize,
                 caller: request.cache.caller,
                 name: None,
                 public_tokens: request.public_tokens,
-                text: request.cached_text().to_vec().into(),
+                text: text.to_vec().into(),
                 slots,
                 prefills,
             });
@@ -88,11 +94,10 @@ impl PrefixCaches {
         self.0.retain(|cache| caches >> cache.number & 1 == 1);
     }
 
-    /// Names the newest cache, or with `None` drops it.
-    pub fn name_newest(&mut self, name: Option<blake3::Hash>) {
-        let newest = self.0.pop().filter(|_| name.is_some());
-        self.0
-            .extend(newest.map(|cache| PrefixCache { name, ..cache }));
+    pub fn name_newest(&mut self, name: blake3::Hash) {
+        if let Some(newest) = self.0.last_mut() {
+            newest.name = Some(name);
+        }
     }
 }
 
@@ -118,7 +123,10 @@ impl PrefixCache {
         match request.cache.reuse {
             CacheReuse::Continued if self.name.is_some() && self.name == request.cache.follows => {}
             CacheReuse::Continued if self.name.is_none() && is_continued => {}
-            CacheReuse::Prefix if is_continued => {}
+            CacheReuse::Prefix if is_continued => {
+                // If this is another chat's cache, the new rows hold this chat's earlier answers.
+                hit.is_coarse = request.has_history && self.name != request.cache.follows;
+            }
             CacheReuse::Prefix => {
                 let (prefill, next) = (self.prefills[at?], self.prefills.get(at? + 1));
                 if let Some(next) = next.filter(|_| shared >= prefill.prompt_len) {

@@ -11,6 +11,10 @@ use super::request::{ParsedRequest, ServedModel};
 use crate::speculate::{ActiveRequest, Event};
 use crate::{CacheReuse, Client, Completion, Error, ErrorCode, Progress, Result};
 
+/// The name of a KV cache that no turn follows. Without a name it would serve any prompt that goes
+/// on from it, and dropping it would show the server that the chat was cancelled or overflowed.
+const UNFINISHED: blake3::Hash = blake3::Hash::from_bytes([0; 32]);
+
 /// How often to look at an idle connection. A request that follows within this finds no
 /// preprocessing in its way.
 const TICK: Duration = Duration::from_millis(100);
@@ -88,8 +92,7 @@ impl Worker {
             Ok(completion) => {
                 match turn.filter(|_| is_wanted) {
                     Some(turn) => self.client.name_cache(turn.with_answer(&completion.text)),
-                    // A chat's KV cache without a name would serve any prompt that goes on from it.
-                    None if needs_name => self.client.forget_cache(),
+                    None if needs_name => self.client.name_cache(UNFINISHED),
                     None => {}
                 }
                 count(gateway, completion);
@@ -98,7 +101,7 @@ impl Worker {
             }
             Err(cause) => {
                 if needs_name && cause.code() == ErrorCode::Overflow {
-                    self.client.forget_cache();
+                    self.client.name_cache(UNFINISHED);
                 }
                 tracing::warn!(outcome, "{cause}");
             }

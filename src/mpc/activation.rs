@@ -59,6 +59,10 @@ impl Activation {
             Function::Silu => Some(SmoothActivation::silu(bound)),
             Function::Relu => None,
         };
+        let smooth = match gated {
+            Some(_) => smooth.map(SmoothActivation::before_gate),
+            None => smooth,
+        };
         let format = smooth
             .as_ref()
             .map_or(bounded(bound + UNCHECKED_BITS), |smooth| smooth.format);
@@ -231,9 +235,25 @@ mod tests {
                 Ok(try_join!(plan.run(party, &x), checksum.run(party, &rows))?.0)
             });
             for ((y, [x, u]), alarm) in Shared(y).open().chunks(4).zip(pairs).zip(alarms) {
-                assert!(!alarm || x.abs() > 26.0 || u.abs() > 8.0);
+                assert!(!alarm || x.abs() > 24.0 || u.abs() > 8.0);
                 assert!(alarm || (y[0] - exact(x) * u).abs() < 0.03, "{x} {u}");
             }
+        }
+    }
+
+    /// A gate misreads an input within 1 of the bound only once in 500 runs, so this takes many.
+    #[test]
+    fn an_input_near_its_bound_is_right_or_raises_an_alarm() {
+        let plan = Activation::new(Function::Silu, 1, 5, Some(3));
+        let x = [uniform(4000, 20.0..40.0), uniform(8000, 31.2..31.8)].concat();
+        let inputs: Vec<f64> = x.iter().flat_map(|&x| [x, 1.0]).collect();
+        let rows = Shared::new(&inputs, plan.input());
+        let (y, alarms) = run_with_alarms(plan.cost(x.len()), x.len(), async |party| {
+            plan.run(party, &rows.of(party)).await
+        });
+        for ((y, x), alarm) in Shared(y).open().into_iter().zip(x).zip(alarms) {
+            assert!(!alarm || x >= plan.limit(), "{x}");
+            assert!(alarm || (y - x).abs() < 0.01, "{x}");
         }
     }
 

@@ -33,6 +33,8 @@ pub struct SmoothActivation {
     pub format: Format,
     /// The table reaches from −2^this to 2^this.
     range_bits: u32,
+    /// The coarse cells under 2^bound from which an input raises an alarm.
+    spare_cells: i64,
     rest: PiecewiseQuadratic,
 }
 
@@ -58,8 +60,15 @@ impl SmoothActivation {
         Self {
             format,
             range_bits,
+            spare_cells: 1,
             rest,
         }
+    }
+
+    /// The same for a gate, which needs every result that raises no alarm to be under 2^bound − 1.
+    pub fn before_gate(mut self) -> Self {
+        self.spare_cells = 2;
+        self
     }
 
     /// The function of `x` in a ring of `bits` bits.
@@ -78,7 +87,10 @@ impl SmoothActivation {
         let in_table = coarse.among(&IndexSet::new(index_bits, -cells..cells - 1));
         let bound = 1 << (index_bits - 2);
         let above = IndexSet::new(index_bits, cells - 1..bound - 1);
-        let outside = coarse.among(&IndexSet::new(index_bits, bound - 1..3 * bound));
+        let outside = coarse.among(&IndexSet::new(
+            index_bits,
+            bound - self.spare_cells..3 * bound,
+        ));
         expect_zero(party, &outside, 1, None);
         let upper_half = fine.among(&IndexSet::new(INDEX_BITS, 0..1 << (INDEX_BITS - 1)));
         let upper_half = Shares::new(upper_half, Format { bits: 1, frac: 0 });
@@ -116,7 +128,7 @@ impl SmoothActivation {
 
     /// The size from which inputs may raise an alarm.
     pub fn limit(&self) -> f64 {
-        f64::from(self.format.whole() - 2).exp2() - f64::from(1 << COARSE_BITS)
+        f64::from(self.format.whole() - 2).exp2() - (self.spare_cells << COARSE_BITS) as f64
     }
 }
 

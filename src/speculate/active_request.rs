@@ -49,7 +49,7 @@ pub struct ActiveRequest {
     pub cancelled: Arc<AtomicBool>,
     pub stats: RequestStats,
     /// Whether an overflow has ended the real text.
-    has_overflowed: bool,
+    pub has_overflowed: bool,
     /// The text's first tokens whose slots are known to be right, and whether all others are too.
     sound: (usize, bool),
     is_resumed: bool,
@@ -253,7 +253,7 @@ impl ActiveRequest {
 
     /// Prepares to go on after a lost connection, with the text so far as the prompt.
     pub fn resume(&mut self) {
-        self.is_resumed = !self.text().generated().is_empty();
+        self.is_resumed = self.stats.steps > 0;
         (self.cache_hit, self.other_caches, self.stats.ended_at) = Default::default();
         if self.stats.steps > 0 {
             self.check_end();

@@ -138,6 +138,7 @@ impl StepCost {
                 rows,
                 predicting: rows,
                 tempered: shape.sampled,
+                is_headless_step: false,
             },
         )?;
         let costs = pass

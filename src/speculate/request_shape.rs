@@ -150,6 +150,7 @@ impl RequestShape {
             rows,
             predicting,
             tempered: self.sampled,
+            is_headless_step: false,
         };
         let chunks = (self.first_slot()..last_chunk)
             .step_by(PASS_ROWS)
@@ -170,6 +171,7 @@ impl RequestShape {
             rows,
             predicting: rows,
             tempered: false,
+            is_headless_step: false,
         };
         pass(PRECOMPUTED_ROWS.min(circuit.spare_rows(pass(PRECOMPUTED_ROWS))))
     }

@@ -118,20 +118,26 @@ fn the_callers_of_a_frozen_server_fail_together() {
     let model = Tiny::default().save();
     let server =
         ServerProcess::start(&["--private-model", model.path(), "--metrics-listen", "off"]);
-    let flags = "--draft-length 0 --link-timeout 3 --reconnects 1 --connect";
+    let flags = "--draft-length 0 --link-timeout 3 --reconnects 2 --connect";
     let gateway = Gateway::start(&Vec::from_iter(flags.split(' ').chain([&*server.address])));
     let signal = |signal| kill_process(Pid::from_child(&server.child), signal).unwrap();
     gateway.wait_until_stocked();
     signal(Signal::STOP);
-    let replies = std::thread::scope(|scope| {
-        let callers = [(); 4].map(|()| scope.spawn(|| gateway.ask(COMPLETIONS, SHORT)));
-        callers.map(|caller| caller.join().unwrap())
+    let (sender, replies) = std::sync::mpsc::channel();
+    std::thread::scope(|scope| {
+        for _ in 0..4 {
+            scope.spawn(|| sender.send(gateway.ask(COMPLETIONS, SHORT)).unwrap());
+        }
     });
-    // A caller that had a try of its own would get other words than the one that was running.
-    assert!(
-        replies
-            .iter()
-            .all(|reply| reply.0 == 503 && *reply == replies[0]),
+    // Those who wait are answered at the first failed try, before the running request gives up.
+    let replies: Vec<_> = replies.try_iter().collect();
+    let outcomes = (replies.iter()).map(|(status, reply)| {
+        let has_given_up = reply.to_string().contains("reconnects");
+        (*status, has_given_up)
+    });
+    assert_eq!(
+        Vec::from_iter(outcomes),
+        [(503, false), (503, false), (503, false), (503, true)],
         "{replies:?}"
     );
 

@@ -8,6 +8,7 @@ mod cheap_prompts;
 mod common;
 mod harness;
 mod limits;
+mod overflow;
 
 use chat::Chat;
 use common::process::ServerProcess;

@@ -158,3 +158,41 @@ fn chats_take_turns_within_the_limits_and_a_cut_spares_its_source() {
         }
     }
 }
+
+#[test]
+fn a_chat_that_goes_on_from_another_chats_cache_is_padded_coarsely() {
+    let [own, other] = [1, 2].map(|byte| blake3::Hash::from_bytes([byte; 32]));
+    for (name, rows) in [(own, 8), (other, 64)] {
+        let mut connection = Connection::new(CacheReuse::Prefix, 1, 0);
+        connection.ask(&text(10, &[]));
+        connection.caches.name_newest(name);
+        let turn = text(10, &[90, 91, 92, 7, 8, 9, 7]);
+        let (shape, _) = connection.run(&turn, (&[90], 1), |request| {
+            (request.has_history, request.cache.follows) = (true, Some(own));
+        });
+        assert_eq!([shape.kept_slots, shape.prompt_rows], [22, rows]);
+    }
+}
+
+#[test]
+fn after_an_overflow_no_slot_of_a_step_is_kept() {
+    let mut connection = Connection::new(CacheReuse::Prefix, 1, 0);
+    connection.ask(&text(10, &[]));
+    let follow_up = text(10, &[90, 91, 92, 7]);
+    let (shape, _) = connection.run(&follow_up, (&[90], 1), |request| {
+        request.has_overflowed = true;
+    });
+    assert_eq!(shape.kept_slots, 22);
+    assert_eq!(connection.ask(&follow_up), [8, 8, 8]);
+}
+
+#[test]
+fn a_request_that_overflowed_at_once_resumes_as_coarsely_as_any_other() {
+    let mut connection = Connection::new(CacheReuse::Off, 1, 0);
+    let (shape, _) = connection.run(&text(10, &[]), (&[90], 1), |request| {
+        request.take_step(request.transcript.dummy(), true);
+        request.count_step();
+        request.resume();
+    });
+    assert_eq!(shape.prompt_rows, 64);
+}

@@ -20,7 +20,7 @@ const STEP_ROWS: usize = 33;
 const CHUNK_SCORES: usize = 1 << 19;
 const CHUNK_ACTIVATIONS: usize = 1 << 18;
 /// From this many scores in a prefill's chunk, the traffic that more rounds save outweighs them.
-const BULK_SCORES: usize = 1 << 16;
+const BULK_SCORES: usize = 1 << 15;
 
 /// The public shape of a secure pass.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -34,6 +34,8 @@ pub struct Pass {
     pub predicting: usize,
     /// Whether the logits are multiplied by a secret factor of the client's.
     pub tempered: bool,
+    /// Whether rows without logits run as a step's do, for a benchmark of blocks.
+    pub is_headless_step: bool,
 }
 
 /// The instructions of a pass. Each makes one value, which goes by the instruction's number.
@@ -149,6 +151,10 @@ impl Stage {
 }
 
 impl ProgramBuilder<'_> {
+    fn has_prompt_rows(&self) -> bool {
+        self.rows.len() > self.pass.predicting && !self.pass.is_headless_step
+    }
+
     /// The most rows that memory lets through a layer at one time.
     fn chunk_rows(&self, layer: Layer) -> usize {
         let rows = match layer {
@@ -269,10 +275,7 @@ impl Ops for ProgramBuilder<'_> {
         } else if self.graph.bias(kind).is_some() {
             let bias = self.bias.map_or_else(|| self.push(Layer::Bias, &[]), Ok)?;
             inputs.push(*self.bias.insert(bias));
-        } else if fills
-            && layer + 1 == self.graph.attention.len()
-            && self.pass.predicting < self.pass.rows
-        {
+        } else if fills && layer + 1 == self.graph.attention.len() && self.has_prompt_rows() {
             self.fill_kv(&x, layer)?;
             self.predicting_rows(x)?;
             fills = false;
@@ -281,7 +284,7 @@ impl Ops for ProgramBuilder<'_> {
             fills,
             is_bulk: false,
         };
-        if self.rows.len() > self.pass.predicting || self.stack == StackId::Encoder {
+        if self.has_prompt_rows() || self.stack == StackId::Encoder {
             let rows = self
                 .rows
                 .len()

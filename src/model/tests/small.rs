@@ -66,6 +66,7 @@ fn a_block_keeps_to_its_flights() {
             rows: 5,
             predicting: 5,
             tempered: false,
+            is_headless_step: false,
         };
         let costs = dry_run(&private.circuit, pass).unwrap().into_iter();
         let all = costs.fold(Cost::default(), |all, (_, cost)| all.then(cost));
@@ -116,6 +117,7 @@ fn check_secure_passes(saved: &Saved, tolerance: f64) {
         rows,
         predicting,
         tempered,
+        is_headless_step: false,
     });
     let [client, server] = with_parties(ideal::pools(circuit.attention_specs(), 1), |party| {
         let mut secure = SecureModel::new(circuit.clone(), private.half(party.role()).unwrap());
