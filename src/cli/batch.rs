@@ -109,9 +109,10 @@ impl Batch {
         });
 
         console.clear();
+        let keeps_text = |code| matches!(code, ErrorCode::Overflow | ErrorCode::QuotaExceeded);
         match &outcome {
             Ok(completion) if self.json => output.json(completion),
-            Err(cause) if self.json && cause.code() == ErrorCode::Overflow => {
+            Err(cause) if self.json && keeps_text(cause.code()) => {
                 output.json(&json!({"text": so_far, "error": cause.code()}));
             }
             Err(_) if self.json || so_far.is_empty() => {}

@@ -112,6 +112,7 @@ impl From<Error> for ApiError {
             Error::Refused(_) | Error::Protocol(_) => (StatusCode::BAD_GATEWAY, "server_refused"),
             _ => return Self::internal(error.to_string()),
         };
-        Self::new(status, code, error.to_string())
+        let message = (error.to_string()).replace("`access.token`", "access.token_file");
+        Self::new(status, code, message)
     }
 }

@@ -62,7 +62,7 @@ impl Refusal {
             )),
             Reason::Draining => transient("the server is shutting down; connect again".into()),
             Reason::Token => permanent(
-                "the client's access token is missing or wrong; give it one of the server's with `access.token`".into(),
+                "the client's access token is missing or wrong, or was revoked; give it one of the server's with `access.token`".into(),
             ),
             Reason::Tls => permanent(
                 "only one side uses TLS; a server with `access.identity` needs a client with `access.trust`, and the other way round".into(),
@@ -114,7 +114,7 @@ impl Refusal {
                 "the server is busy (limits.memory_mib is {limit}, and other requests hold that memory); try again later"
             )),
             Reason::Quota => permanent(format!(
-                "the request would exceed this client's quota (rows_per_day is {limit}); try again after midnight UTC, or ask the server's operator for more"
+                "the request needs more rows than are left of this client's quota (rows_per_day is {limit}); ask for less, try again after midnight UTC, or ask the server's operator for more"
             )),
             Reason::ClientConnections => transient(format!(
                 "the server is busy with this client's other connections (its limit on connections is {limit}); close one, or try again later"

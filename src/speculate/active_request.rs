@@ -305,7 +305,7 @@ impl ActiveRequest {
 
 fn overflow(tokens: usize) -> Error {
     Error::Refused(format!(
-        "an overflow ended the text after {tokens} tokens, because a value in the model left its fixed-point range; the text so far is right. Reword the prompt, or have the model's owner raise `headroom` or add such texts to `calibration`"
+        "an overflow ended the text after {tokens} tokens, because a value in the model left its fixed-point range; any text before it is right. Reword the prompt, or have the model's owner raise `headroom` or add such texts to `calibration`"
     )).with_code(ErrorCode::Overflow)
 }
 

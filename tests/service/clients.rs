@@ -125,6 +125,23 @@ fn a_quota_ends_a_text_outlasts_a_crash_and_can_be_raised() {
 }
 
 #[test]
+fn a_script_gets_the_text_that_a_quota_cut_short() {
+    let files = Files::new();
+    let clients = files.write("clients", entry("clinic", "rows_per_day = 10"));
+    let service = Service::start(&format!("--clients {clients}"));
+    let flags = format!(
+        "--role client --connect {} --token-file {} --link-timeout 900 --prompt {PROMPT} --draft-length 0 --json",
+        service.address,
+        files.write("mine", token("clinic"))
+    );
+    let output = run(&flags.split(' ').collect::<Vec<_>>());
+    assert_eq!(
+        serde_json::from_slice::<serde_json::Value>(&output.stdout).unwrap(),
+        serde_json::json!({"text": service.expected(PROMPT, 3), "error": "quota_exceeded"})
+    );
+}
+
+#[test]
 fn a_server_does_not_start_if_it_cannot_count_or_record() {
     let files = Files::new();
     let clients = files.write("clients", entry("clinic", "rows_per_day = 1"));

@@ -91,7 +91,7 @@ fn what_is_not_a_client_is_turned_away() {
             "{reply}"
         );
     }
-    assert!(exchange(&service.address, b"POST\x63\0\0\0").starts_with("POST\x03\0\0\0"));
+    assert!(exchange(&service.address, b"POST\x63\0\0\0").starts_with("POST\x04\0\0\0"));
     service.await_refusals("protocol", 4);
     assert_error(ask(&service.metrics, &service.options, 1).1, "speaks HTTP");
     service.assert_serves();
@@ -184,10 +184,10 @@ fn a_tls_record_that_never_ends_is_a_stall() {
 #[test]
 fn a_client_of_the_last_protocol_is_told_this_version() {
     let service = Service::start("");
-    let reply = exchange(&service.address, b"POST\x02\0\0\0");
-    assert!(reply.starts_with("POST\x03\0\0\0"), "{reply:?}");
+    let reply = exchange(&service.address, b"POST\x03\0\0\0");
+    assert!(reply.starts_with("POST\x04\0\0\0"), "{reply:?}");
     service.await_log(
-        "client speaks protocol version 2 and this server speaks version 3; run the same release",
+        "client speaks protocol version 3 and this server speaks version 4; run the same release",
     );
     service.assert_serves();
 }

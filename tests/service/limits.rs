@@ -104,7 +104,7 @@ fn silent_sockets_take_no_place_and_cannot_keep_a_client_out() {
 #[test]
 fn a_handshake_that_is_not_finished_ends() {
     let service = Service::start("--handshake-timeout 1");
-    for start in [&b""[..], b"POST\x03\0\0\0"] {
+    for start in [&b""[..], b"POST\x04\0\0\0"] {
         exchange(&service.address, start);
     }
     service.await_refusals("handshake", 2);
