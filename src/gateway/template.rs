@@ -122,8 +122,8 @@ mod tests {
     fn render(source: Option<&str>) -> Option<String> {
         let format = ChatFormat {
             template: source.map(String::from),
-            bos_token: None,
             eos_token: Some("</s>".into()),
+            ..ChatFormat::default()
         };
         let messages = [("system", "<b> "), ("user", "{{ 1 }}")].map(|(role, content)| Message {
             role,

@@ -24,6 +24,8 @@ const MAX_ADDED_BYTES: [usize; 2] = [2048, 4 << 20];
 pub struct Tokenizer {
     inner: Arc<tokenizers::Tokenizer>,
     len: usize,
+    /// The model has no embedding for the ids from here on.
+    embedded: usize,
     prefix_rules: Arc<OnceLock<Option<PrefixRules>>>,
 }
 
@@ -45,6 +47,7 @@ impl Tokenizer {
             let highest = inner.get_vocab(true).into_values().max();
             Ok(Tokenizer {
                 len: highest.ok_or("it has no tokens")? as usize + 1,
+                embedded: usize::MAX,
                 inner: Arc::new(inner),
                 prefix_rules: Arc::default(),
             })
@@ -55,6 +58,12 @@ impl Tokenizer {
                 "the model's tokenizer is not valid ({cause}); replace its tokenizer.json"
             ))
         })
+    }
+
+    /// For a model that embeds `count` tokens. A text with any other token is then an error.
+    pub fn for_embedding(mut self, count: usize) -> Tokenizer {
+        self.embedded = count;
+        self
     }
 
     /// Recognises special tokens in the text, and adds only those that the tokenizer calls for.
@@ -119,14 +128,26 @@ impl Tokenizer {
         self.known(contain(find).map_err(|_| cannot_encode())?)
     }
 
-    /// The highest id plus one, so never 0. A model's own vocabulary may be padded beyond it.
+    /// The highest id that has an embedding, plus one. A model's own vocabulary may be padded
+    /// beyond it.
     pub fn len(&self) -> usize {
-        self.len
+        self.len.min(self.embedded)
     }
 
-    /// Whether every id means the same token to both.
+    /// The id of the token with this spelling, if it has an embedding.
+    pub fn id(&self, spelling: &str) -> Option<u32> {
+        (self.inner.token_to_id(spelling)).filter(|&id| (id as usize) < self.len())
+    }
+
+    /// Whether this has every token that `other` embeds, under the same id, and embeds no token
+    /// that `other` does not know.
     pub fn same_tokens(&self, other: &Tokenizer) -> bool {
-        self.inner.get_vocab(true) == other.inner.get_vocab(true)
+        let [own, others] = [self, other].map(|tokenizer| {
+            let mut tokens = tokenizer.inner.get_vocab(true);
+            tokens.retain(|_, id| (*id as usize) < self.len());
+            tokens
+        });
+        self.len() >= other.len() && own == others
     }
 
     /// The text of these tokens, special ones included.
@@ -151,6 +172,14 @@ impl Tokenizer {
             return Err(Error::Input(
                 "the model's tokenizer adds a token beyond its vocabulary; replace its tokenizer.json".into(),
             ));
+        }
+        // The error may be logged, so it does not say which.
+        if tokens.iter().any(|&id| id as usize >= self.embedded) {
+            return Err(Error::Input(format!(
+                "the prompt has a token with no embedding, since the tokenizer has {} tokens and the model embeds {}; \
+                 remove the added token, such as one for padding, from the prompt",
+                self.len, self.embedded
+            )));
         }
         Ok(tokens)
     }

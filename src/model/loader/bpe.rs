@@ -151,35 +151,13 @@ impl Bpe<'_> {
             .tokens
             .iter()
             .find(|token| token.kind == TokenKind::Unknown);
-        let mut decoders = vec![
-            json!({"type": "Replace", "pattern": {"String": SPACE}, "content": " "}),
-            json!({"type": "ByteFallback"}),
-            json!({"type": "Fuse"}),
-        ];
-        if prefix != SpacePrefix::Never {
-            decoders.push(json!({"type": "Strip", "content": " ", "start": 1, "stop": 0}));
-        }
         let mut json = json!({
-            "decoder": {"type": "Sequence", "decoders": decoders},
             "model": {
                 "type": "BPE", "merges": self.implied_merges(scores)?, "byte_fallback": true,
                 "unk_token": unknown.map(|token| token.text), "fuse_unk": true,
             },
         });
-        let spaces = json!({"type": "Replace", "pattern": {"String": " "}, "content": SPACE});
-        match prefix {
-            SpacePrefix::Never => json["normalizer"] = spaces,
-            SpacePrefix::First => {
-                json["pre_tokenizer"] = json!({
-                    "type": "Metaspace", "replacement": SPACE,
-                    "prepend_scheme": "first", "split": false,
-                });
-            }
-            SpacePrefix::Always => {
-                let prepend = json!({"type": "Prepend", "prepend": SPACE});
-                json["normalizer"] = json!({"type": "Sequence", "normalizers": [prepend, spaces]});
-            }
-        }
+        sentencepiece_spaces(&mut json, prefix);
         Ok(json)
     }
 
@@ -217,25 +195,59 @@ impl Bpe<'_> {
     }
 
     fn post_processor(&self) -> Result<Value, String> {
-        let mut specials = json!({});
-        let mut place = |id: Option<u32>| -> Result<_, String> {
-            let Some(id) = id else { return Ok(None) };
-            let token = self.tokens.get(id as usize);
-            let text = token.ok_or(format!("it has no token {id}"))?.text;
-            specials[text] = json!({"id": text, "ids": [id], "tokens": [text]});
-            Ok(Some(json!({"SpecialToken": {"id": text, "type_id": 0}})))
+        let spelled = |id: u32| match self.tokens.get(id as usize) {
+            Some(token) => Ok((id, token.text)),
+            None => Err(format!("it has no token {id}")),
         };
-        let (start, end) = (place(self.start)?, place(self.end)?);
-        let around = |name: &str| -> Vec<Value> {
-            let text = Some(json!({"Sequence": {"id": name, "type_id": 0}}));
-            let parts = [start.clone(), text, end.clone()];
-            parts.into_iter().flatten().collect()
-        };
-        let pair = [around("A"), around("B")].concat();
-        Ok(json!({
-            "type": "TemplateProcessing", "single": around("A"), "pair": pair,
-            "special_tokens": specials,
-        }))
+        let [start, end] = [self.start, self.end].map(|id| id.map(spelled).transpose());
+        Ok(post_processor([start?, end?]))
+    }
+}
+
+/// The part of a tokenizer that puts tokens, given by id and spelling, before and after each text.
+pub fn post_processor(ends: [Option<(u32, &str)>; 2]) -> Value {
+    let mut specials = json!({});
+    let [start, end] = ends.map(|token| {
+        let (id, text) = token?;
+        specials[text] = json!({"id": text, "ids": [id], "tokens": [text]});
+        Some(json!({"SpecialToken": {"id": text, "type_id": 0}}))
+    });
+    let around = |name: &str| -> Vec<Value> {
+        let text = Some(json!({"Sequence": {"id": name, "type_id": 0}}));
+        let parts = [start.clone(), text, end.clone()];
+        parts.into_iter().flatten().collect()
+    };
+    let pair = [around("A"), around("B")].concat();
+    json!({
+        "type": "TemplateProcessing", "single": around("A"), "pair": pair,
+        "special_tokens": specials,
+    })
+}
+
+/// Sets the parts of a tokenizer that write and read spaces as SentencePiece does.
+pub fn sentencepiece_spaces(json: &mut Value, prefix: SpacePrefix) {
+    let mut decoders = vec![
+        json!({"type": "Replace", "pattern": {"String": SPACE}, "content": " "}),
+        json!({"type": "ByteFallback"}),
+        json!({"type": "Fuse"}),
+    ];
+    if prefix != SpacePrefix::Never {
+        decoders.push(json!({"type": "Strip", "content": " ", "start": 1, "stop": 0}));
+    }
+    json["decoder"] = json!({"type": "Sequence", "decoders": decoders});
+    let spaces = json!({"type": "Replace", "pattern": {"String": " "}, "content": SPACE});
+    match prefix {
+        SpacePrefix::Never => json["normalizer"] = spaces,
+        SpacePrefix::First => {
+            json["pre_tokenizer"] = json!({
+                "type": "Metaspace", "replacement": SPACE,
+                "prepend_scheme": "first", "split": false,
+            });
+        }
+        SpacePrefix::Always => {
+            let prepend = json!({"type": "Prepend", "prepend": SPACE});
+            json["normalizer"] = json!({"type": "Sequence", "normalizers": [prepend, spaces]});
+        }
     }
 }
 

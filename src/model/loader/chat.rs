@@ -1,62 +1,80 @@
-//! Loads a model's chat template from where `transformers` or GGUF keeps it.
+//! Loads a model's chat template and special tokens from where `transformers` or GGUF keeps them.
 
-use std::path::PathBuf;
-
+use serde::Deserialize;
 use serde_json::Value;
 
 use super::FileLimit;
 use super::gguf::Gguf;
 use super::source::ModelSource;
+use super::tokenizer_config::{TokenizerClass, TokenizerConfig};
 use crate::text::ChatFormat;
 use crate::{Observer, Result};
 
 const TEMPLATE: &str = "chat_template.jinja";
-const CONFIG: &str = "tokenizer_config.json";
+const PAD: &str = "pad_token";
 
 impl ChatFormat {
-    /// That of a folder, a GGUF file or a Hugging Face model. The default if it has none.
+    /// That of a folder, a GGUF file or a Hugging Face model.
     pub fn load(model: &str, observer: &Observer) -> Result<Self> {
-        let source = ModelSource::open(model, observer)?;
+        Self::read(&ModelSource::open(model, observer)?)
+    }
+
+    pub(super) fn read(source: &ModelSource) -> Result<Self> {
         if let Some(first) = source.gguf() {
-            return Gguf::chat_format(&source, first);
+            return Gguf::chat_format(source, first);
         }
-        if let Err(cause) = tokenizer_config(&source) {
-            tracing::warn!("serving no chat template: {cause}");
+        let config = TokenizerConfig::load(source)?;
+        let template = match source.optional(&[TEMPLATE])? {
+            Some(path) => Some(FileLimit::CONFIG.read_text(&path)?),
+            None => default_template(&config.settings),
+        };
+        let mut special_tokens = config.named_tokens();
+        if template.as_ref().is_some_and(|text| text.contains(PAD))
+            && config.settings.get(PAD).is_none()
+            && config.class != TokenizerClass::Gpt2
+            && !special_tokens.contains_key(PAD)
+        {
+            special_tokens.extend(padding_token(source)?.map(|token| (PAD.into(), token)));
         }
-        let config: Value = FileLimit::TOKEN_LIST.read_optional(&source.on_disk(CONFIG))?;
-        let own_file = source.on_disk(TEMPLATE);
-        let own_file = own_file.map(|path| FileLimit::CONFIG.read_text(&path));
-        let token = |name| special_token(&config, name).map(String::from);
+        let token = |name| {
+            let token: &Value = &config.settings[name];
+            (token.as_str().or(token["content"].as_str())).map(String::from)
+        };
         Ok(Self {
-            template: own_file.transpose()?.or_else(|| default_template(&config)),
+            template,
             bos_token: token("bos_token"),
             eos_token: token("eos_token"),
+            special_tokens,
+            bos_token_id: u32::deserialize(&config.model["bos_token_id"]).ok(),
         })
     }
 }
 
-/// Finds or downloads `tokenizer_config.json`, and the template with it.
-pub fn tokenizer_config(source: &ModelSource) -> Result<Option<PathBuf>> {
-    // The configuration comes last, so that a cache that has it needs no more network calls.
-    if source.on_disk(CONFIG).is_none() {
-        source.optional(&[TEMPLATE])?;
-    }
-    source.optional(&[CONFIG])
-}
-
-/// The spelling of a token such as `bos_token` in `tokenizer_config.json`.
-pub fn special_token<'a>(config: &'a Value, name: &str) -> Option<&'a str> {
-    let token = &config[name];
-    token.as_str().or(token["content"].as_str())
-}
-
-/// A model has one template, or a list of named ones.
-fn default_template(config: &Value) -> Option<String> {
-    let template = match &config["chat_template"] {
-        Value::Array(all) => &all.iter().find(|one| one["name"] == "default")?["template"],
-        one => one,
+/// A model has one template, or several with names.
+fn default_template(settings: &Value) -> Option<String> {
+    let saved = &settings["chat_template"];
+    let template = match saved {
+        Value::Array(all) => (all.iter().find(|one| one["name"] == "default"))
+            .and_then(|one| one["template"].as_str()),
+        one => one.as_str().or(one["default"].as_str()),
     };
-    template.as_str().map(String::from)
+    if template.is_none() && !saved.is_null() {
+        tracing::warn!("serving no chat template: tokenizer_config.json has none named default");
+    }
+    template.map(String::from)
+}
+
+/// The token with which `tokenizer.json` pads, if it does.
+fn padding_token(source: &ModelSource) -> Result<Option<String>> {
+    #[derive(Default, Deserialize)]
+    struct File {
+        #[serde(default)]
+        padding: Value,
+    }
+
+    let path = source.optional(&["tokenizer.json"])?;
+    let File { padding } = FileLimit::TOKENIZER.read_optional(&path)?;
+    Ok(padding[PAD].as_str().map(String::from))
 }
 
 #[cfg(test)]
@@ -64,6 +82,8 @@ mod tests {
     use std::sync::Arc;
 
     use super::*;
+
+    const CONFIG: &str = "tokenizer_config.json";
 
     #[test]
     fn the_template_is_found_in_each_of_its_places() {

@@ -1,5 +1,6 @@
 //! Finds or downloads a model's files, and reads their weights and tokenizer.
 
+mod added_tokens;
 mod bpe;
 mod chat;
 mod checkpoint;
@@ -18,6 +19,8 @@ pub mod shard;
 mod source;
 #[cfg(test)]
 mod tests;
+mod tokenizer_config;
+mod tokenizer_settings;
 mod vocabulary;
 
 pub use crate::cache::hash_file;

@@ -1,13 +1,10 @@
 //! Converts SentencePiece's `tokenizer.model`, and the files beside it, to a `tokenizer.json`.
 
-use std::collections::BTreeMap;
 use std::path::Path;
 
-use serde_json::Value;
-
 use super::bpe::{Bpe, Scheme, SpacePrefix, Token, TokenKind};
-use super::chat::special_token;
 use super::protobuf::{Field, MAX_FIELDS, fields};
+use super::tokenizer_config::TokenizerConfig;
 use super::{FileLimit, damaged};
 use crate::{Error, Result};
 
@@ -24,9 +21,7 @@ struct ModelProto<'a> {
 }
 
 /// The tokenizer in the format of `tokenizer.json`.
-///
-/// `config` is `tokenizer_config.json` or null, and `added` is `added_tokens.json`.
-pub fn to_json(path: &Path, config: &Value, added: &BTreeMap<String, u32>) -> Result<String> {
+pub fn to_json(path: &Path, config: &TokenizerConfig) -> Result<String> {
     let bytes = FileLimit::TOKEN_LIST.read(path)?;
     let refuse = |what: &str| {
         Error::Input(format!(
@@ -42,11 +37,12 @@ pub fn to_json(path: &Path, config: &Value, added: &BTreeMap<String, u32>) -> Re
     if let Some(setting) = model.unsupported {
         return Err(refuse(&format!("uses {setting}, which is not supported")));
     }
-    model.add(config, added).map_err(|cause| refuse(&cause))?;
+    model.add(config).map_err(|cause| refuse(&cause))?;
 
-    let flag = |name: &str, usual| config[name].as_bool().unwrap_or(usual);
-    let start = special_token(config, "bos_token").unwrap_or("<s>");
-    let end = special_token(config, "eos_token").unwrap_or("</s>");
+    let flag = |name: &str, usual| config.flag(name).map(|flag| flag.unwrap_or(usual));
+    let named = config.named_tokens();
+    let start = named.get("bos_token").map_or("<s>", String::as_str);
+    let end = named.get("eos_token").map_or("</s>", String::as_str);
     let id = |text: &str, is_added: bool| {
         let found = (0..).zip(&model.tokens).find(|(_, one)| one.text == text);
         match found {
@@ -54,14 +50,14 @@ pub fn to_json(path: &Path, config: &Value, added: &BTreeMap<String, u32>) -> Re
             _ => Ok(found.map(|(id, _)| id).filter(|_| is_added)),
         }
     };
-    let prefix = match flag("add_prefix_space", model.adds_prefix) {
+    let prefix = match flag("add_prefix_space", model.adds_prefix)? {
         false => SpacePrefix::Never,
-        true if flag("legacy", false) => SpacePrefix::Always,
+        true if flag("legacy", false)? => SpacePrefix::Always,
         true => SpacePrefix::First,
     };
     let bpe = Bpe {
-        start: id(start, flag("add_bos_token", true))?,
-        end: id(end, flag("add_eos_token", false))?,
+        start: id(start, flag("add_bos_token", true)?)?,
+        end: id(end, flag("add_eos_token", false)?)?,
         tokens: model.tokens,
         scheme: Scheme::SentencePiece {
             scores: model.scores,
@@ -109,27 +105,13 @@ impl<'a> ModelProto<'a> {
     }
 
     /// Takes in the tokens that fine-tuning added or renamed.
-    fn add(
-        &mut self,
-        config: &'a Value,
-        added: &'a BTreeMap<String, u32>,
-    ) -> std::result::Result<(), String> {
-        let mut by_id = BTreeMap::new();
-        for (text, &id) in added {
-            by_id.insert(id as usize, (text.as_str(), TokenKind::UserDefined));
-        }
-        let listed = config["added_tokens_decoder"].as_object();
-        for (id, token) in listed.into_iter().flatten() {
-            let (Ok(id), Some(text)) = (id.parse(), token["content"].as_str()) else {
-                return Err(format!("comes with a damaged added token, {id:?}"));
+    fn add(&mut self, config: &'a TokenizerConfig) -> std::result::Result<(), String> {
+        for (&id, added) in &config.added {
+            let (id, text) = (id as usize, added.content.as_str());
+            let kind = match added.special && config.lists_tokens() {
+                true => TokenKind::Control,
+                false => TokenKind::UserDefined,
             };
-            let kind = match token["special"].as_bool() {
-                Some(true) => TokenKind::Control,
-                _ => TokenKind::UserDefined,
-            };
-            by_id.insert(id, (text, kind));
-        }
-        for (id, (text, kind)) in by_id {
             if id == self.tokens.len() {
                 self.tokens.push(Token { text, kind });
                 self.scores.push(0.0);

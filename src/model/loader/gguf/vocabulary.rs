@@ -1,5 +1,7 @@
 //! Reads the tokenizer and the chat template from a GGUF file's metadata.
 
+use std::collections::BTreeMap;
+
 use super::metadata::Metadata;
 use crate::model::loader::bpe::{Bpe, PreTokenizer, Scheme, SpacePrefix, Token, TokenKind};
 use crate::text::ChatFormat;
@@ -16,6 +18,15 @@ const MAPPED: [&str; 9] = [
     "add_bos_token",
     "add_eos_token",
     "add_space_prefix",
+];
+
+/// What a chat template calls a token, and what GGUF does, in its own spelling.
+const NAMED_TOKENS: [(&str, &str); 5] = [
+    ("unk_token", "unknown"),
+    ("sep_token", "seperator"),
+    ("pad_token", "padding"),
+    ("cls_token", "cls"),
+    ("mask_token", "mask"),
 ];
 
 /// llama.cpp ends a text at these, whatever the file says.
@@ -77,10 +88,21 @@ impl<'a> Vocabulary<'a> {
 
     pub fn chat_format(&self) -> Result<ChatFormat> {
         let text = |id: u32| self.texts[id as usize].to_owned();
+        let mut special_tokens = BTreeMap::new();
+        for (name, role) in NAMED_TOKENS {
+            // Some files mark a token that they lack with an id beyond all others.
+            let id = self
+                .metadata
+                .get::<u32>(&format!("tokenizer.ggml.{role}_token_id"));
+            let id = id.ok().flatten().filter(|&id| (id as usize) < self.len());
+            special_tokens.extend(id.map(|id| (name.into(), text(id))));
+        }
         Ok(ChatFormat {
             template: self.metadata.get("tokenizer.chat_template")?,
             bos_token: self.start.map(text),
             eos_token: self.end.map(text),
+            special_tokens,
+            bos_token_id: self.start,
         })
     }
 

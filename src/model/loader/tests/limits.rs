@@ -36,6 +36,7 @@ fn every_file_has_a_limit_on_its_size() {
         ("chat_template.jinja", 1),
         ("model.safetensors.index.json", 8),
         ("tokenizer_config.json", 16),
+        ("special_tokens_map.json", 16),
         ("added_tokens.json", 16),
         ("vocab.json", 16),
         ("merges.txt", 16),

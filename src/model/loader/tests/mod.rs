@@ -7,6 +7,7 @@ mod hub;
 mod limits;
 mod prefix;
 mod sentencepiece;
+mod side_files;
 mod text;
 
 use std::fmt::Debug;

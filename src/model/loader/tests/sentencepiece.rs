@@ -73,11 +73,15 @@ fn its_configuration_places_spaces_and_ends() {
 fn added_tokens_follow_the_models_own() {
     let config = json!({
         "bos_token": {"content": "<go>"},
-        "added_tokens_decoder": {"11": {"content": "<go>", "special": true}},
+        "added_tokens_decoder": {
+            "10": {"content": "[A]"}, "11": {"content": "<go>", "special": true},
+        },
     });
-    let tokenizer = load(&llama(), config.clone(), json!({"[A]": 10})).unwrap();
+    let tokenizer = load(&llama(), config, json!({"[stale]": 10})).unwrap();
     assert_eq!(tokenizer.encode("a[A]").unwrap(), [11, 8, 10]);
-    assert_refused(load(&llama(), config, json!({})), "gap before");
+    let older = load(&llama(), json!({"pad_token": "<pad>"}), json!({"[A]": 10}));
+    assert_eq!(older.unwrap().encode("[A]<pad>").unwrap(), [1, 10, 11]);
+    assert_refused(load(&llama(), json!({}), json!({"[A]": 11})), "gap before");
     let unknown = json!({"bos_token": "<go>"});
     assert_refused(load(&llama(), unknown, json!({})), "lacks the token <go>");
 }
