@@ -1,5 +1,9 @@
 //! Renders chat templates as `transformers` does. Jinja gets no loader, so it can read no file.
 
+mod python;
+mod source;
+mod tojson;
+
 use minijinja::syntax::SyntaxConfig;
 use minijinja::value::Serde;
 use minijinja::{Environment, Error, ErrorKind};
@@ -36,7 +40,7 @@ impl RenderInput {
     pub fn render(&self) -> Result<String, RenderError> {
         let environment = compile(&self.source, self.now).map_err(RenderError::Template)?;
         let template = environment.get_template(NAME);
-        match template.and_then(|template| template.render(Serde(&self.variables))) {
+        match template.and_then(|template| template.render(variable(&self.variables))) {
             Ok(prompt) if prompt.len() <= MAX_OUTPUT_BYTES => Ok(prompt),
             Ok(_) => Err(format!("it made over {MAX_OUTPUT_BYTES} bytes")),
             Err(cause) => Err(shorten(cause)),
@@ -50,7 +54,23 @@ pub fn check(source: &str) -> Result<(), String> {
     compile(source, 0).map(drop)
 }
 
-fn compile(source: &str, now: u64) -> Result<Environment<'_>, String> {
+/// JSON has sorted a message's keys. A template that lists them expects the role first.
+fn variable(json: &Value) -> minijinja::Value {
+    match json {
+        Value::Array(items) => items.iter().map(variable).collect(),
+        Value::Object(members) => {
+            let mut members = Vec::from_iter(members);
+            members.sort_by_key(|(key, _)| *key != "role");
+            let members = members.into_iter();
+            minijinja::Value::from_pairs(
+                members.map(|(key, value)| (key.as_str(), variable(value))),
+            )
+        }
+        other => Serde(other).into(),
+    }
+}
+
+fn compile(source: &str, now: u64) -> Result<Environment<'static>, String> {
     if source.len() > MAX_SOURCE_BYTES {
         return Err(format!("it has over {MAX_SOURCE_BYTES} bytes"));
     }
@@ -65,18 +85,22 @@ fn compile(source: &str, now: u64) -> Result<Environment<'_>, String> {
     environment.set_syntax(syntax.map_err(shorten)?);
     environment.set_fuel(Some(FUEL));
     environment.set_recursion_limit(MAX_RECURSION);
-    environment.set_unknown_method_callback(minijinja_contrib::pycompat::unknown_method_callback);
+    python::add_to(&mut environment);
+    environment.add_filter("tojson", tojson::tojson);
     environment.add_function("raise_exception", |message: String| {
-        Err::<(), _>(Error::new(ErrorKind::InvalidOperation, message))
+        Err::<(), _>(invalid(message))
     });
     environment.add_function("strftime_now", move |format: String| {
         let now = jiff::Timestamp::from_second(now.cast_signed()).unwrap_or_default();
         let now = now.to_zoned_datetime(jiff::tz::TimeZone::UTC);
-        jiff::fmt::strtime::format(format, &now)
-            .map_err(|cause| Error::new(ErrorKind::InvalidOperation, cause.to_string()))
+        jiff::fmt::strtime::format(format, &now).map_err(|cause| invalid(cause.to_string()))
     });
-    environment.add_template(NAME, source).map_err(shorten)?;
+    (environment.add_template_owned(NAME, source::rewrite(source))).map_err(shorten)?;
     Ok(environment)
+}
+
+fn invalid(cause: impl Into<String>) -> Error {
+    Error::new(ErrorKind::InvalidOperation, cause.into())
 }
 
 fn shorten(cause: Error) -> String {
@@ -117,6 +141,11 @@ mod tests {
             ),
             ("{% include 'Cargo.toml' %}", "unknown statement"),
             ("{{ raise_exception('users first' * 999) }}", "users first"),
+            (
+                "{{ [[1]] | tojson(indent=99999999999) }}",
+                "tojson made over",
+            ),
+            ("{% generation %}{{ 'é\\", "syntax error"),
             (" \n", "empty"),
             (&long, "it has over"),
             (&format!("{{{{ {deep}"), "recursion"),
