@@ -57,13 +57,7 @@ fn tokenize(model: &ServedModel, prompt: Value) -> ApiResult<(String, Vec<u32>)>
     if let Value::String(text) = prompt {
         // As at OpenAI, no text stands for the start of a new document.
         let tokens = match text.as_str() {
-            "" => server
-                .circuit
-                .architecture
-                .end_tokens()
-                .into_iter()
-                .take(1)
-                .collect(),
+            "" => model.document_start()?,
             text => model.encode("prompt", text, true)?,
         };
         return Ok((text, tokens));

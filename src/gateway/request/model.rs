@@ -56,6 +56,21 @@ impl ServedModel {
         json!({"id": self.name, "object": "model", "created": self.created, "owned_by": "post-runtime"})
     }
 
+    /// What stands for an empty prompt: the tokens that the tokenizer adds to every text, or else
+    /// the start token. A model that has none learnt to start a document after the end token.
+    pub(super) fn document_start(&self) -> ApiResult<Vec<u32>> {
+        let (server, added) = (&self.server, self.encode("prompt", "", true)?);
+        if !added.is_empty() {
+            return Ok(added);
+        }
+        let architecture = &server.circuit.architecture;
+        let configured =
+            (server.chat.bos_token_id).filter(|&id| (id as usize) < server.tokenizer.len());
+        let named = || server.tokenizer.id(server.chat.token("bos_token")?);
+        let end = || architecture.end_tokens().first().copied();
+        Ok(Vec::from_iter(configured.or_else(named).or_else(end)))
+    }
+
     /// The tokens of a text that came from the parameter `source`.
     pub(super) fn encode(&self, source: &str, text: &str, adds_ends: bool) -> ApiResult<Vec<u32>> {
         // No template writes the token that ends an encoder's input.
