@@ -1,11 +1,11 @@
 //! Measures how closely the secure forward pass follows the float32 one.
 
 use crate::bench::{Table, query};
-use crate::model::plain::{Position, likeliest};
+use crate::model::plain::{Position, Query, likeliest};
 use crate::model::{Model, Pass, PlainKvCache, PlainModel, Slots};
 use crate::mpc::Shares;
 use crate::speculate::{DraftShape, RequestShape, softmax, usable_context};
-use crate::{Disclosure, Result};
+use crate::{Disclosure, Error, Result};
 
 /// The most tokens of an answer, all of which one pass predicts.
 const ANSWER_TOKENS: usize = 16;
@@ -30,10 +30,39 @@ pub struct Fidelity {
 }
 
 impl CheckCase {
+    /// A case with a prompt of the user's, which must fit the context.
+    pub fn given(model: &Model, plain: &PlainModel, prompt: &str, number: usize) -> Result<Self> {
+        let prompt = query(model, prompt, ANSWER_TOKENS, 0)?.prompt;
+        Self::new(model, plain, prompt, number)
+    }
+
+    /// A case with a built-in prompt, less as much of its end as leaves room for an answer.
+    pub fn built_in(
+        model: &Model,
+        plain: &PlainModel,
+        prompt: &str,
+        number: usize,
+    ) -> Result<Self> {
+        let context = usable_context(&model.architecture);
+        let mut prompt = model.tokenizer.encode(prompt)?;
+        prompt.truncate(context - ANSWER_TOKENS.min(context / 2));
+        if prompt.is_empty() {
+            return Err(Error::Input(
+                "the model's tokenizer knows nothing of a built-in prompt; give prompts of your own".into(),
+            ));
+        }
+        Self::new(model, plain, prompt, number)
+    }
+
     /// The answer is sampled, since such a text has more open positions than a greedy one.
-    pub fn new(model: &Model, plain: &PlainModel, prompt: &str, number: usize) -> Result<Self> {
-        let mut query = query(model, prompt, ANSWER_TOKENS, number as u64)?;
-        query.temperatures = vec![1.0];
+    fn new(model: &Model, plain: &PlainModel, prompt: Vec<u32>, number: usize) -> Result<Self> {
+        let query = Query {
+            max_tokens: ANSWER_TOKENS.min(model.architecture.context() - prompt.len()),
+            prompt,
+            temperatures: vec![1.0],
+            seed: number as u64,
+            top_k: 1,
+        };
         let outputs = plain.answer(std::slice::from_ref(&query), &|_| Ok(()))?;
         let token = |position: &Position| position.token;
         let mut answer: Vec<u32> = outputs[0].answers[0].iter().map(token).collect();

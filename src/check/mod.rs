@@ -6,7 +6,9 @@ mod tables;
 use std::fmt;
 use std::sync::Arc;
 
-use crate::bench::{PROMPTS, Report, pair};
+use serde::{Serialize, Serializer};
+
+use crate::bench::{PROMPTS, Report, Table, pair};
 use crate::model::{ActivationStats, Fingerprint, Headroom, Model, PlainModel, PrivateModel};
 use crate::text::ChatFormat;
 use crate::{Error, ErrorCode, Observer, Progress, Result, ServerOptions};
@@ -15,7 +17,8 @@ use fidelity::{CheckCase, Fidelity, SECURE_PROMPTS};
 /// A model passes only if its mean KL divergence from float32 is at most this.
 const MAX_DIVERGENCE: f64 = 1e-4;
 
-/// What [`ModelReport::measure`] found. It displays as Markdown, and holds no prompt.
+/// What [`ModelReport::measure`] found. It displays as Markdown, serializes as
+/// `check --json` prints it, and holds no prompt.
 pub struct ModelReport {
     report: Report,
     /// The line with the least headroom.
@@ -26,7 +29,7 @@ pub struct ModelReport {
 
 impl ModelReport {
     /// Loads the private model of `options`, and runs it in float32 and securely, with both parties
-    /// in this process. Without `prompts` it takes three of its own.
+    /// in this process. Without `prompts` it takes three of its own, cut to fit the context.
     pub fn measure(
         options: &ServerOptions,
         prompts: &[String],
@@ -35,17 +38,18 @@ impl ModelReport {
         let (device, samples) = (options.gpu.open()?, PROMPTS.map(String::from));
         let model = Model::open(&options.private_model, observer)?;
         let chat = ChatFormat::load(&options.private_model, observer)?;
-        let prompts = match prompts {
-            [] => &samples,
-            given => given,
-        };
+        let is_built_in = prompts.is_empty();
+        let prompts = if is_built_in { &samples } else { prompts };
         let report = |name, done, total| observer(Progress::Experiment { name, done, total });
 
         // One form of the model is in memory at a time.
         let (plain, mut cases) = (PlainModel::load(&model, observer)?, Vec::new());
         for (done, prompt) in prompts.iter().enumerate() {
             report("answers", done, prompts.len());
-            cases.push(CheckCase::new(&model, &plain, prompt, done)?);
+            cases.push(match is_built_in {
+                true => CheckCase::built_in(&model, &plain, prompt, done)?,
+                false => CheckCase::given(&model, &plain, prompt, done)?,
+            });
         }
         let stats = ActivationStats::measure(&plain, cases.iter().map(|case| &case.slots))?;
         drop(plain);
@@ -124,19 +128,49 @@ impl ModelReport {
 
 impl fmt::Display for ModelReport {
     fn fmt(&self, formatter: &mut fmt::Formatter) -> fmt::Result {
-        writeln!(
+        let verdict = match self.verdict() {
+            Ok(()) => "fits",
+            Err(_) => "does not fit",
+        };
+        write!(
             formatter,
-            "{}The fingerprint is {}.\n\nThe model {}: its least headroom is {:.1}×, at {}, and its mean KL divergence is {:.1e}.",
-            self.report,
-            self.fingerprint,
-            if self.verdict().is_ok() {
-                "fits"
-            } else {
-                "does not fit"
-            },
+            "The model {verdict}: its least headroom is {:.1}×, at {}, and its mean KL divergence is {:.1e}.\n\nThe fingerprint is {}.\n\n{}",
             self.tightest.least(),
             self.tightest.layer,
-            self.divergence()
+            self.divergence(),
+            self.fingerprint,
+            self.report,
         )
+    }
+}
+
+impl Serialize for ModelReport {
+    fn serialize<S: Serializer>(&self, serializer: S) -> std::result::Result<S::Ok, S::Error> {
+        #[derive(Serialize)]
+        struct Json<'a> {
+            version: u32,
+            fits: bool,
+            cause: Option<String>,
+            fingerprint: Fingerprint,
+            least_headroom: f64,
+            least_headroom_at: &'a str,
+            mean_divergence: f64,
+            changed_tokens: usize,
+            tables: &'a [Table],
+        }
+
+        let cause = self.verdict().err().map(|cause| cause.to_string());
+        let json = Json {
+            version: 1,
+            fits: cause.is_none(),
+            cause,
+            fingerprint: self.fingerprint,
+            least_headroom: self.tightest.least(),
+            least_headroom_at: &self.tightest.layer,
+            mean_divergence: self.divergence(),
+            changed_tokens: self.fidelity.changed,
+            tables: &self.report.tables,
+        };
+        json.serialize(serializer)
     }
 }

@@ -4,6 +4,7 @@ use std::path::PathBuf;
 
 use clap::Args;
 use post_runtime::{GpuReport, ModelReport, Result};
+use serde_json::json;
 
 use super::console::Console;
 use super::output::Output;
@@ -17,6 +18,7 @@ pub const FLAGS: &[&str] = &[
     "headroom",
     "disclosure",
     "gpu",
+    "json",
     "threads",
     "log-level",
 ];
@@ -37,15 +39,25 @@ pub fn run(
     let given = arguments.prompts.as_deref().map(prompts::from_json_lines);
     let given = given.transpose()?.into_iter().flatten();
     let prompts: Vec<String> = given.map(|prompt| prompt.text).collect();
-    let mut output = Output::stdout();
-    if let Some(number) = settings.server.gpu.device {
-        output.text(&format!("{}\n", GpuReport::measure(number)?));
-        if !flags.has("private-model") && prompts.is_empty() {
-            return output.finish();
-        }
-    }
-    let report = ModelReport::measure(&settings.server, &prompts, &console.observer())?;
+    let gpu = settings.server.gpu.device.map(GpuReport::measure);
+    let gpu = gpu.transpose()?.map(|report| report.to_string());
+    let checks_model = gpu.is_none() || flags.has("private-model") || !prompts.is_empty();
+    let measure = || ModelReport::measure(&settings.server, &prompts, &console.observer());
+    let model = checks_model.then(measure).transpose();
     console.clear();
-    output.text(&report.to_string());
-    output.finish().and(report.verdict())
+
+    // The model's verdict comes first, and the GPU's report comes even if the model did not load.
+    let mut output = Output::stdout();
+    match &model {
+        Ok(Some(report)) if settings.json => output.json(report),
+        Ok(Some(report)) => output.text(&report.to_string()),
+        _ => {}
+    }
+    match gpu {
+        Some(report) if settings.json => output.json(&json!({"version": 1, "gpu": report})),
+        Some(report) => output.text(&format!("{report}\n")),
+        None => {}
+    }
+    output.finish()?;
+    model?.map_or(Ok(()), |report| report.verdict())
 }
