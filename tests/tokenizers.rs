@@ -78,6 +78,21 @@ fn an_end_token_of_either_configuration_ends_the_text() {
 }
 
 #[test]
+fn a_template_has_the_tags_and_tokens_of_transformers() {
+    let model = Tiny::default().save();
+    write(&model, "special_tokens_map.json", json!({"pad_token": "c"}));
+    let template = "{% if tools is iterable %}d{% endif %}\
+        {% generation %}{{ messages[0].content + pad_token }}{% endgeneration %}";
+    write(&model, "chat_template.jinja", template);
+    let gateway = gateway(&model);
+    let body = json!({"messages": [{"role": "user", "content": "ab"}]});
+    let (_, reply) = ask(&gateway, "/v1/chat/completions", body);
+    assert_eq!(reply["usage"]["prompt_tokens"], 3, "{reply}");
+    let expected = complete(&gateway, json!([0, 1, 2])).0;
+    assert_eq!(reply["choices"][0]["message"]["content"], expected);
+}
+
+#[test]
 fn check_fits_its_prompts_to_a_short_context_and_says_its_verdict_first() {
     for context in [2, 9, 24] {
         let tiny = Tiny {
@@ -95,4 +110,49 @@ fn check_fits_its_prompts_to_a_short_context_and_says_its_verdict_first() {
         assert!(text.contains(json["fingerprint"].as_str().unwrap()));
         assert_eq!(json["tables"][0]["name"], "headroom");
     }
+}
+
+#[test]
+fn a_token_with_no_embedding_fails_only_in_a_prompt_that_has_it() {
+    let tiny = Tiny {
+        padding: 0,
+        ..Tiny::default()
+    };
+    let model = tiny.save();
+    write(
+        &model,
+        "tokenizer_config.json",
+        json!({"pad_token": "<pad>"}),
+    );
+    let gateway = gateway(&model);
+    for (prompt, words) in [
+        (json!("a<pad>"), "no embedding"),
+        (json!([tiny.vocabulary()]), "token ids under"),
+    ] {
+        let (status, reply) = ask(&gateway, "/v1/completions", json!({"prompt": prompt}));
+        assert!(
+            status == 400 && reply.to_string().contains(words),
+            "{reply}"
+        );
+    }
+    complete(&gateway, json!("abc"));
+}
+
+#[test]
+fn the_fingerprint_covers_a_named_token_if_the_template_mentions_it() {
+    let model = Tiny::default().save();
+    let fingerprints = |template: &str| {
+        write(&model, "chat_template.jinja", template);
+        [["a", "b"], ["b", "a"]].map(|[pad, mask]| {
+            let listed = json!({"0": {"content": "a"}, "1": {"content": "b"}});
+            let config =
+                json!({"pad_token": pad, "mask_token": mask, "added_tokens_decoder": listed});
+            write(&model, "tokenizer_config.json", config);
+            check(&model)["fingerprint"].clone()
+        })
+    };
+    let [one, other] = fingerprints("{{ pad_token }}");
+    assert_ne!(one, other);
+    let [one, other] = fingerprints("{{ messages }}");
+    assert_eq!(one, other);
 }

@@ -95,9 +95,8 @@ impl ServerInfo {
         let circuit = Circuit::new(hello.architecture.clone(), &hello.scales)
             .map_err(|_| broken("impossible scales"))?;
         let tokenizer = Tokenizer::from_json(&hello.tokenizer)
-            .ok()
-            .filter(|tokenizer| tokenizer.len() <= hello.architecture.vocabulary())
-            .ok_or_else(|| broken("a tokenizer that does not fit its model"))?;
+            .map_err(|_| broken("a tokenizer that does not fit its model"))?
+            .for_embedding(hello.architecture.vocabulary());
         Ok(Self {
             max_public_tokens: hello.max_public_tokens,
             max_other_slots: hello.max_cached_bytes / circuit.slot_bytes()[0],

@@ -105,8 +105,8 @@ mod tests {
     fn public(source: Option<&str>, chat: &[&str]) -> Option<String> {
         let template = source.map_or(Template::Plain, |source| Template::Jinja {
             source: source.into(),
-            start: String::new(),
-            end: String::new(),
+            tokens: Default::default(),
+            end: None,
             sandbox: None,
         });
         let roles = ["system", "user", "assistant"];

@@ -1,5 +1,6 @@
 //! From a chat's messages to a prompt.
 
+use std::collections::BTreeMap;
 use std::path::PathBuf;
 
 use serde::Serialize;
@@ -28,8 +29,9 @@ pub enum Template {
     /// It is compiled for each chat, so a broken one still leaves `/v1/completions`.
     Jinja {
         source: String,
-        start: String,
-        end: String,
+        /// The special tokens that it mentions, by name.
+        tokens: BTreeMap<String, String>,
+        end: Option<String>,
         sandbox: Option<PathBuf>,
     },
 }
@@ -41,11 +43,14 @@ impl Template {
             ChatTemplate::Plain => None,
             ChatTemplate::Jinja(source) => Some(source),
         };
-        source.map_or(Self::Plain, |source| Self::Jinja {
-            source: source.clone(),
-            start: format.bos_token.clone().unwrap_or_default(),
-            end: format.eos_token.clone().unwrap_or_default(),
-            sandbox: options.sandbox.clone(),
+        source.map_or(Self::Plain, |source| {
+            let tokens = format.tokens_in(source);
+            Self::Jinja {
+                source: source.clone(),
+                end: (tokens.get("eos_token").or(format.eos_token.as_ref())).cloned(),
+                tokens,
+                sandbox: options.sandbox.clone(),
+            }
         })
     }
 
@@ -57,7 +62,7 @@ impl Template {
     pub fn stops(&self) -> Vec<String> {
         match self {
             Self::Plain => PLAIN_STOPS.map(String::from).into(),
-            Self::Jinja { end, .. } => vec![end.clone()],
+            Self::Jinja { end, .. } => Vec::from_iter(end.clone()),
         }
     }
 
@@ -74,19 +79,20 @@ impl Template {
     ) -> ApiResult<String> {
         let Self::Jinja {
             source,
-            start,
-            end,
+            tokens,
             sandbox,
+            ..
         } = self
         else {
             return Ok(plain(messages, asks_for_answer));
         };
+        let mut variables = json!(tokens);
+        variables["messages"] = json!(messages);
+        variables["add_generation_prompt"] = asks_for_answer.into();
+        (variables["tools"], variables["documents"]) = (json!(null), json!(null));
         let input = RenderInput {
             source: source.clone(),
-            variables: json!({
-                "messages": messages, "add_generation_prompt": asks_for_answer, "tools": null,
-                "documents": null, "bos_token": start, "eos_token": end,
-            }),
+            variables,
             now,
         };
         let prompt = match sandbox {

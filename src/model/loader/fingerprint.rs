@@ -59,13 +59,17 @@ impl ModelDigest {
 
     pub fn fingerprint(&self, chat: &ChatFormat) -> Fingerprint {
         // A new part must be a member only where a model has it, so that others keep theirs.
-        let parts = json!({
+        let mut parts = json!({
             "version": VERSION,
             "model": self.0,
             "chat_template": chat.template,
             "bos_token": chat.bos_token,
             "eos_token": chat.eos_token,
         });
+        let tokens = chat.further_tokens();
+        if !tokens.is_empty() {
+            parts["special_tokens"] = json!(tokens);
+        }
         Fingerprint(digest(&parts).into())
     }
 }

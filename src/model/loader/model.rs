@@ -51,12 +51,13 @@ impl Model {
         let tokenizer_json = checkpoint.tokenizer_json()?;
         let tokenizer = Tokenizer::from_json(&tokenizer_json)?;
         if tokenizer.len() > architecture.vocabulary() {
-            return Err(Error::Input(format!(
-                "the model {name} embeds {} tokens but its tokenizer has {}; give it the tokenizer that it was trained with",
+            tracing::warn!(
+                "the model {name} embeds {} tokens but its tokenizer has {}, so a prompt with any of the others is refused",
                 architecture.vocabulary(),
                 tokenizer.len()
-            )));
+            );
         }
+        let tokenizer = tokenizer.for_embedding(architecture.vocabulary());
         Ok(Self {
             name: name.into(),
             architecture,

@@ -112,6 +112,27 @@ mod tests {
     use super::*;
 
     #[test]
+    fn templates_render_as_in_transformers() {
+        let file = include_str!("../../../tests/fixtures/templates.json");
+        let file: Value = file.parse().unwrap();
+        let differs = |case: &&Value| {
+            let input = RenderInput {
+                source: case["template"].as_str().unwrap().into(),
+                variables: file["variables"].clone(),
+                now: 0,
+            };
+            let text = input.render();
+            let is_same = text.as_deref().ok() == case["text"].as_str();
+            if !is_same {
+                eprintln!("{case} gave {}", serde_json::json!(text));
+            }
+            !is_same
+        };
+        let cases = file["cases"].as_array().unwrap();
+        assert_eq!(cases.iter().filter(differs).count(), 0);
+    }
+
+    #[test]
     fn a_template_can_ask_for_the_date() {
         let input = RenderInput {
             source: "{{ strftime_now('%d %b %Y') }}".into(),
