@@ -140,14 +140,15 @@ impl Tokenizer {
     }
 
     /// Whether this has every token that `other` embeds, under the same id, and embeds no token
-    /// that `other` does not know.
+    /// that `other` does not know. It may lack tokens that were added at the end.
     pub fn same_tokens(&self, other: &Tokenizer) -> bool {
         let [own, others] = [self, other].map(|tokenizer| {
             let mut tokens = tokenizer.inner.get_vocab(true);
             tokens.retain(|_, id| (*id as usize) < self.len());
             tokens
         });
-        self.len() >= other.len() && own == others
+        let added = other.inner.get_added_tokens_decoder();
+        (self.len()..other.len()).all(|id| added.contains_key(&(id as u32))) && own == others
     }
 
     /// The text of these tokens, special ones included.

@@ -145,5 +145,5 @@ fn a_token_with_no_embedding_fails_only_in_a_text_that_has_it() {
     assert_refused(short.encode("a<pad>"), "no embedding");
     assert_eq!((short.len(), short.id("<pad>")), (base.len(), None));
     assert!(base.same_tokens(&short) && short.same_tokens(&base) && resized.same_tokens(&short));
-    assert!(!short.same_tokens(&resized) && !resized.same_tokens(&base));
+    assert!(base.same_tokens(&resized) && !resized.same_tokens(&base));
 }
