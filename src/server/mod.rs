@@ -177,8 +177,7 @@ impl Server {
         let shared = &*self.shared;
         (shared.access.lock().access).permit(listener::prepare(&listener)?)?;
         while !self.has_drained() {
-            let list = shared.access.lock().clone();
-            shared.admission.sweep(&list);
+            shared.sweep();
             // The cache has only the memory that no connection needs.
             (shared.prefixes).trim(shared.memory.bytes - shared.memory.reserved());
             match self.accept(&listener) {
@@ -217,6 +216,7 @@ impl Server {
     pub fn set_clients(&self, clients: Vec<NamedClient>) -> Result<()> {
         check_clients(&clients, self.shared.quotas.as_ref())?;
         self.shared.set_clients(clients);
+        self.shared.sweep();
         Ok(())
     }
 
@@ -241,6 +241,11 @@ impl Server {
 }
 
 impl Shared {
+    /// The list stays locked, so that no connection goes back to an older one.
+    fn sweep(&self) {
+        self.admission.sweep(&self.access.lock());
+    }
+
     fn set_clients(&self, clients: Vec<NamedClient>) {
         for client in &clients {
             self.metrics.introduce_client(&client.name);
