@@ -288,22 +288,23 @@ mod tests {
 
     #[test]
     fn results_come_in_a_wide_ring_within_four_rounds() {
+        // The squares of wider rows are encrypted, and the next test counts their flights.
         let input = Format::bounded(17, 14);
-        let rows = [uniform(256, -2.0..2.0), uniform(256, -4000.0..4000.0)].concat();
+        let rows = [uniform(64, -2.0..2.0), uniform(64, -4000.0..4000.0)].concat();
         let x = Shared::new(&rows, input);
         let normalised = |row: &[f64]| {
-            let size = (row.iter().map(|x| x * x).sum::<f64>() / 256.0).sqrt();
+            let size = (row.iter().map(|x| x * x).sum::<f64>() / 64.0).sqrt();
             row.iter().map(|x| x / size).collect::<Vec<_>>()
         };
-        let expected: Vec<f64> = rows.chunks(256).flat_map(normalised).collect();
+        let expected: Vec<f64> = rows.chunks(64).flat_map(normalised).collect();
         for (ring, flights) in [(0, 4), (38, 4), (52, 4), (64, 5)] {
-            let plan = Norm::new(256, 0.0, input, 17, -2..25, 0).with_ring(ring);
+            let plan = Norm::new(64, 0.0, input, 17, -2..25, 0).with_ring(ring);
             assert!(plan.fits());
             assert_eq!(plan.cost(2).clock().flights(), flights);
             let y = run(plan.cost(2), async |party| {
                 plan.run(party, &x.of(party)).await
             });
-            assert_eq!(y[0].format, plan.output().with_bits(ring.max(21)));
+            assert_eq!(y[0].format, plan.output().with_bits(ring.max(20)));
             assert_close(&Shared(y).open(), &expected, 1e-3);
         }
     }

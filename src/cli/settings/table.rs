@@ -36,9 +36,11 @@ pub const GENERAL: &[Setting] = settings! {
         /// The model to serve
         /// This is a Hugging Face name, a folder or a GGUF file.
         "model.private", "private-model" "ID|DIR", SERVING => server.private_model;
-        /// More texts to find the model's fixed-point ranges on, as JSON Lines with a "prompt" field
+        /// More texts that the model's fixed-point ranges must hold
+        /// The file is JSON Lines with a "prompt" field.
         "model.calibration", "calibration" "FILE", SERVING => calibration_file;
-        /// A factor on the room in those ranges; more makes an overflow rarer, and costs traffic
+        /// A factor on the room in those ranges
+        /// More makes an overflow rarer, and costs traffic.
         "model.headroom", "headroom" "X", SERVING => server.headroom;
         /// Refuse a server whose model has another fingerprint
         "client.expect_model", "expect-model" "FINGERPRINT", CONNECTING => client.expect_model;

@@ -8,6 +8,23 @@ use crate::mpc::testing::{Shared, assert_close, with_parties};
 use crate::mpc::{Cost, has_overflowed_cost};
 use crate::preprocessing::ideal;
 
+/// Each pass's first slot, its rows, those with logits, and whether they are tempered.
+type Passes = [(usize, usize, usize, bool); 4];
+
+const SHORT_PASSES: Passes = [
+    (0, 30, 0, false),
+    (30, 33, 1, false),
+    (63, 22, 0, false),
+    (85, 5, 5, true),
+];
+/// The second has so many rows that it goes layer by layer.
+const LAYERED_PASSES: Passes = [
+    (0, 4, 0, false),
+    (4, 70, 2, false),
+    (74, 11, 0, false),
+    (85, 5, 5, true),
+];
+
 #[test]
 fn every_variant_matches_transformers_in_the_clear() {
     for variant in Variant::all() {
@@ -20,7 +37,9 @@ fn every_variant_matches_transformers_in_the_clear() {
 
 #[test]
 fn secure_passes_match_plain_ones_and_cost_what_their_dry_runs_say() {
-    check_secure_passes(&Tiny::default().save(), 5e-3);
+    for passes in [SHORT_PASSES, LAYERED_PASSES] {
+        check_secure_passes(&Tiny::default().save(), passes, 5e-3);
+    }
     for name in [
         "llama-grouped",
         "llama-biases",
@@ -29,7 +48,9 @@ fn secure_passes_match_plain_ones_and_cost_what_their_dry_runs_say() {
         "t5-uneven",
     ] {
         println!("{name}");
-        check_secure_passes(&Variant::named(name).save(), 2e-2);
+        for passes in [SHORT_PASSES, LAYERED_PASSES] {
+            check_secure_passes(&Variant::named(name).save(), passes, 2e-2);
+        }
     }
 }
 
@@ -52,7 +73,7 @@ fn scales_follow_values_that_are_a_thousand_times_smaller_or_larger() {
                 }
             }
         });
-        check_secure_passes(&saved, 1e-2);
+        check_secure_passes(&saved, SHORT_PASSES, 1e-2);
     }
 }
 
@@ -84,7 +105,7 @@ fn a_block_keeps_to_its_flights() {
     assert_eq!(blocks.map(block), [26, 38, 40]);
 }
 
-fn check_secure_passes(saved: &Saved, tolerance: f64) {
+fn check_secure_passes(saved: &Saved, passes: Passes, tolerance: f64) {
     let (model, plain) = open(saved.path());
     let (private, architecture) = (private(&model), &model.architecture);
     let circuit = &private.circuit;
@@ -105,12 +126,6 @@ fn check_secure_passes(saved: &Saved, tolerance: f64) {
     for slot in slots.len()..90 {
         slots.push(slot as u32 * 7 % 24, slot - 1 - slot % 3);
     }
-    let passes = [
-        (0, 4, 0, false),
-        (4, 70, 2, false),
-        (74, 11, 0, false),
-        (85, 5, 5, true),
-    ];
     let passes = passes.map(|(first, rows, predicting, tempered)| Pass {
         encoder_rows,
         first,
