@@ -46,6 +46,16 @@ pub fn assert_fails(output: &Output, status: i32, words: &[&str]) {
     assert!(words.iter().all(|word| stderr.contains(word)), "{stderr}");
 }
 
+/// Waits until a server or a gateway listens, and discards the rest of its log.
+pub fn listening_address(child: &mut Child) -> String {
+    let mut lines = BufReader::new(child.stderr.take().unwrap())
+        .lines()
+        .map_while(Result::ok);
+    let address = lines.find_map(|line| line.strip_prefix("listening on ").map(String::from));
+    std::thread::spawn(move || lines.for_each(drop));
+    address.expect("the process did not start")
+}
+
 impl ServerProcess {
     /// Starts a server on a free port, and waits until it listens.
     pub fn start(arguments: &[&str]) -> Self {
@@ -53,13 +63,8 @@ impl ServerProcess {
             .args(arguments)
             .spawn()
             .unwrap();
-        let mut lines = BufReader::new(child.stderr.take().unwrap())
-            .lines()
-            .map_while(Result::ok);
-        let address = lines.find_map(|line| line.strip_prefix("listening on ").map(String::from));
-        std::thread::spawn(move || lines.for_each(drop));
         Self {
-            address: address.expect("the server did not start"),
+            address: listening_address(&mut child),
             child,
         }
     }

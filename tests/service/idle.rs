@@ -1,12 +1,11 @@
 //! Idle connections give way to clients that wait.
 
-use std::io::{BufRead, BufReader};
 use std::process::Child;
 use std::thread;
 use std::time::Duration;
 
 use crate::clients::{connect, entry};
-use crate::common::process::command;
+use crate::common::process::{command, listening_address};
 use crate::common::{generate, request};
 use crate::relay::{Fault, Relay, UP};
 use crate::service::{Files, PROMPT, Service, ask, exchange, mid_text};
@@ -78,12 +77,8 @@ impl Gateway {
         let mut child = command(&flags.split_whitespace().collect::<Vec<_>>())
             .spawn()
             .unwrap();
-        let mut lines = BufReader::new(child.stderr.take().unwrap())
-            .lines()
-            .map_while(Result::ok);
-        let address = lines.find_map(|line| line.strip_prefix("listening on ").map(String::from));
-        thread::spawn(move || lines.for_each(drop));
-        Self(child, address.unwrap())
+        let address = listening_address(&mut child);
+        Self(child, address)
     }
 
     fn complete(&self) -> String {
